@@ -22,7 +22,7 @@ MAX_CHUNK = 20_000_000
 _LEAST_CHUNK = 512  # below this, idle lanes cost more than another core gains
 
 
-class Keeper(Protocol):
+class ChunkSink(Protocol):
     """Where finished chunks go: memory, or a store."""
 
     chunk_shape: tuple[int, ...]
@@ -94,9 +94,9 @@ class Execution:
         return self.chunk_size or math.ceil(min(shared, workers.chunk_cells / cost))
 
     @contextlib.contextmanager
-    def keeper(
+    def sink(
         self, layout: Layout, chunk_shape: tuple[int, ...], is_outdated: Callable[[Any], bool] = lambda marker: True
-    ) -> Iterator[Keeper]:
+    ) -> Iterator[ChunkSink]:
         if self.store is None:
             yield Memory(layout, chunk_shape)
             return
@@ -112,9 +112,9 @@ class Execution:
         return result
 
 
-def missing_chunks(layout: Layout, keeper: Keeper) -> tuple[list[Chunk], int]:
+def missing_chunks(layout: Layout, sink: ChunkSink) -> tuple[list[Chunk], int]:
     """The chunks that are still to compute, and how many cells the others hold."""
-    missing = [chunk for chunk in layout.grid.chunks(keeper.chunk_shape) if not keeper.has(chunk)]
+    missing = [chunk for chunk in layout.grid.chunks(sink.chunk_shape) if not sink.has(chunk)]
     return missing, layout.grid.size - sum(map(size_of, missing))
 
 

@@ -105,11 +105,11 @@ def sweep(
 
 def _every_cell(job: Job, layout: Layout, execution: Execution, workers: Workers) -> xr.Dataset:
     grid, is_outdated = layout.grid, functools.partial(_is_outdated, job)
-    with execution.keeper(layout, _chunk_shape(job, grid, execution, workers), is_outdated) as keeper:
-        missing, done = missing_chunks(layout, keeper)
+    with execution.sink(layout, _chunk_shape(job, grid, execution, workers), is_outdated) as sink:
+        missing, done = missing_chunks(layout, sink)
         with progress_bar(execution.progress, "Sweeping", grid.size, done) as advance:
-            compute_chunks(job, missing, grid.cells, workers, keeper.write, advance)
-        return keeper.result()
+            compute_chunks(job, missing, grid.cells, workers, sink.write, advance)
+        return sink.result()
 
 
 def _refined(job: Job, layout: Layout, execution: Execution, workers: Workers) -> xr.Dataset:
@@ -126,13 +126,13 @@ def _refined(job: Job, layout: Layout, execution: Execution, workers: Workers) -
         return kept.found
 
     shape = tile_shape(grid, execution.chunk_size or CPU_CHUNK) if tiled else grid.shape
-    with execution.keeper(layout, shape) as keeper:
-        missing, done = missing_chunks(layout, keeper)
+    with execution.sink(layout, shape) as sink:
+        missing, done = missing_chunks(layout, sink)
         with progress_bar(execution.progress and tiled, "Refining", grid.size, done) as advance:
             for tile in missing:
-                keeper.write(tile, refine_tile(grid, tile, job.fields(), compute), workers.engines(job))
+                sink.write(tile, refine_tile(grid, tile, job.fields(), compute), workers.engines(job))
                 advance(size_of(tile))
-        return keeper.result()
+        return sink.result()
 
 
 def _chunk_shape(job: Job, grid: Grid, execution: Execution, workers: Workers) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from stoichjax.ensemble.chunks import Execution, Keeper, compute_chunks, missing_chunks, progress_bar, size_of
+from stoichjax.ensemble.chunks import ChunkSink, Execution, compute_chunks, missing_chunks, progress_bar, size_of
 from stoichjax.ensemble.grid import Chunk
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.layout import Layout
@@ -25,16 +25,16 @@ def run(job: SeriesJob, design: Design, summary: Summary | None, layout: Layout,
     with execution.workers() as workers:
         most = execution.chunk_cells(workers, design.size, cost)
         shape = layout.grid.chunk_shape(most if summary is None else max(most // design.each, 1))
-        with execution.keeper(layout, shape) as keeper:
+        with execution.sink(layout, shape) as sink:
             chunks: Any
-            chunks, done = missing_chunks(layout, keeper)
-            write = keeper.write
+            chunks, done = missing_chunks(layout, sink)
+            write = sink.write
             if summary is not None:
                 chunks = (part for block in chunks for part in _parts(block, design.each, most))
-                write, done = _Reducer(summary, keeper).write, done * design.each
+                write, done = _Reducer(summary, sink).write, done * design.each
             with progress_bar(execution.progress, "Simulating", design.size, done) as advance:
                 compute_chunks(job, chunks, design.cells, workers, write, advance)
-            return keeper.result()
+            return sink.result()
 
 
 def _parts(block: Chunk, members: int, most: int) -> Any:
@@ -46,8 +46,8 @@ def _parts(block: Chunk, members: int, most: int) -> Any:
 class _Reducer:
     """Tallies the blocks of cells that are under way, and hands on each once all its members are in."""
 
-    def __init__(self, summary: Summary, keeper: Keeper) -> None:
-        self._summary, self._keeper = summary, keeper
+    def __init__(self, summary: Summary, sink: ChunkSink) -> None:
+        self._summary, self._sink = summary, sink
         self._open: dict[tuple[int, ...], tuple[Tally, int]] = {}
 
     def write(self, chunk: Chunk, found: Fields, engines: set[str]) -> None:
@@ -59,4 +59,4 @@ class _Reducer:
         if count < self._summary.members:
             self._open[corner] = tally, count
         else:
-            self._keeper.write(block, tally.result(), engines)
+            self._sink.write(block, tally.result(), engines)
