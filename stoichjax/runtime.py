@@ -42,9 +42,11 @@ def cpu_device() -> Any:
 
 
 def jit_for_lanes(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """`jit` for speed. XLA stops at 256-bit vectors unless asked, and orders kernels for threads that lanes lack."""
-    wanted = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_concurrency_optimized_scheduler": False}
-    return _jit(function, jit_options, **wanted)
+    """`jit` for speed. Unless told not to, XLA orders kernels for threads that lanes lack.
+
+    Do not ask XLA for 512-bit vectors: with them it miscompiles `atan`.
+    """
+    return _jit(function, jit_options, xla_cpu_enable_concurrency_optimized_scheduler=False)
 
 
 def jit_for_one(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
