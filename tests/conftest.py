@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -30,12 +31,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("signals") and not hasattr(signal, "SIGKILL"):
+        pytest.skip("this system has no POSIX signals")
+
+
 @pytest.fixture
 def data():
-    """The folder of real time series, which is not part of the project."""
+    """The folder of real time series, which is not part of the project. CI must have it."""
     folder = Path(os.environ.get("STOICHJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("the real time series are not here; set STOICHJAX_DATA to their folder")
+        give_up = pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip
+        give_up(f"the real time series are not in {folder}; set STOICHJAX_DATA to their folder")
     return folder
 
 

@@ -30,7 +30,10 @@ def folder(tmp_path, monkeypatch):
 def test_an_input_is_protected_under_any_name_and_in_either_order(link, read_first):
     Path("in.csv").write_text("b\n1\n")
     if link:
-        link("in.csv", "out.csv")
+        try:
+            link("in.csv", "out.csv")
+        except OSError as error:  # Windows keeps symbolic links for administrators
+            pytest.skip(f"this system makes no such link: {error}")
     steps = [lambda: files.check_output("out.csv" if link else "./in.csv", [".csv"]), lambda: sj.read_table("in.csv")]
     with files.protecting_inputs():
         steps[read_first]()

@@ -72,6 +72,8 @@ def run_command(command):
             main(words[1:])
         assert not stop.value.code, command
         return
+    if os.name == "nt" or not shutil.which("bash"):  # the bash of Windows starts another system, WSL
+        pytest.skip(f"this system has no bash to run: {command}")
     python = shlex.quote(sys.executable)
     names = f'python() {{ {python} "$@"; }}; stoichjax() {{ python -m stoichjax "$@"; }}'
     subprocess.run(["bash", "-c", f"{names}; {command}"], check=True)

@@ -55,7 +55,7 @@ def test_a_list_of_points_streams_too(tmp_path):
     )
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", ["kill", pytest.param("Ctrl-C", marks=pytest.mark.signals)])
 def test_a_stopped_command_resumes_to_the_same_map(whole, tmp_path, computed, cli, stop):
     command = "sweep lemming --vary b=0.1:0.713:30 --vary P=0.1:0.5:20 --chunk-size 10 --out m.zarr --resume"
     # A test run in the background hands down that Ctrl-C is ignored, so the handler is put back.
@@ -63,7 +63,10 @@ def test_a_stopped_command_resumes_to_the_same_map(whole, tmp_path, computed, cl
     process = subprocess.Popen([sys.executable, "-c", code, *command.split()], stderr=subprocess.PIPE, text=True)
     while process.poll() is None and len(list(tmp_path.glob("m.zarr/outcome/c.*"))) < 6:
         time.sleep(0.005)
-    process.send_signal(stop)
+    if stop == "kill":
+        process.kill()
+    else:
+        process.send_signal(signal.SIGINT)
     assert "Traceback" not in process.communicate()[1]
     missing = int((xr.open_zarr("m.zarr").outcome == -1).sum())
     assert 0 < missing <= 540

@@ -180,7 +180,7 @@ def test_an_impossible_value_shows_a_message_and_the_page_goes_on(tab, lemming):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it sends SIGINT")
+@pytest.mark.signals
 def test_the_command_serves_a_text_model_whose_words_stay_text(tab, tmp_path):
     (tmp_path / "my model.toml").write_text(OWN_MODEL)
     arguments = ["explore", "my model.toml", "--vary", "K=0.1:10:32:log", "--vary", "d=0.1:0.7:32", "--no-browser"]

@@ -139,6 +139,7 @@ def test_the_cache_serves_a_new_process_unless_a_value_changed_or_it_is_damaged(
     assert run("1") == ["1.0", "1"]
 
 
+@pytest.mark.signals
 @pytest.mark.parametrize("stalled", ["build", "run"])
 def test_ctrl_c_ends_a_command_that_would_never_end(tmp_path, stalled):
     code = f"""
