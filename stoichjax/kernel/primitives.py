@@ -165,7 +165,8 @@ def rearranging(name: str, params: dict[str, Any], shape: tuple[int, ...]) -> Ca
         case "tile":
             return lambda x: np.tile(x, params["reps"])
         case "slice":
-            return lambda x: x[tuple(map(slice, params["start_indices"], params["limit_indices"], params["strides"]))]
+            strides = params["strides"] or (1,) * len(shape)
+            return lambda x: x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
         case "concatenate":
             return lambda *parts: np.concatenate(parts, params["dimension"])
         case "stack":
