@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stoichjax.models import marks
 from stoichjax.models.base import Model, Scalar, Values, events_of, inputs_of, name_of, parameters_of
 from stoichjax.models.inspect import with_values
 from stoichjax.models.runtime_classes import make_class
@@ -53,9 +54,9 @@ class _Covariate:
         return interpolated(self._times, self._values, "linear", piece, t)
 
 
-@jax.jit
+@functools.partial(marks.marked, marks.SEARCH)
 def segment_of(knots: Any, t: Scalar, low: Any, high: Any) -> Any:
-    """The first knot after `t`, from `low` to `high`. Its name marks it as a search, as that of `searchsorted` does."""
+    """The first knot after `t`, from `low` to `high`."""
 
     def halve(ends: Any) -> Any:
         middle = (ends[0] + ends[1]) // 2

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+
+from stoichjax.models import marks
 
 KINDS = ("exact", "smooth", "su")
 
+_kink = marks.marked(marks.KINK, jnp.minimum)
 _WATCH: ContextVar[tuple[list[Any], Sequence[Any] | None] | None] = ContextVar("kinks", default=None)
 
 
@@ -53,11 +55,7 @@ def choose_side(truth: Any, gap: Any) -> Any:
 
 def continuous(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function whose comparisons make no jump, so that the stepper does not stop at them."""
-
-    def continuous(*arguments: Any) -> Any:  # the name is the mark
-        return function(*arguments)
-
-    return jax.jit(continuous)
+    return marks.marked(marks.CONTINUOUS, function)
 
 
 def minimum(a: Any, b: Any, kind: str, sharpness: float) -> Any:
@@ -84,12 +82,6 @@ def _exact(a: Any, b: Any) -> Any:
         return jnp.minimum(a, b)
     watch, dtype = _WATCH.get(), jnp.result_type(float, a, b)
     if watch is None:
-        return kink(jnp.asarray(a, dtype), jnp.asarray(b, dtype))
+        return _kink(jnp.asarray(a, dtype), jnp.asarray(b, dtype))
     side = choose_side(None, jnp.subtract(b, a))
     return jnp.minimum(a, b) if side is None else jnp.where(side, a, b)
-
-
-@jax.jit
-def kink(a: Any, b: Any) -> Any:
-    """The exact minimum, under a name by which it is known in a traced program."""
-    return jnp.minimum(a, b)

@@ -57,13 +57,13 @@ def operate(node: Node, args: Sequence[Any]) -> Any:
         case "stack":
             return jnp.stack(args).reshape(node.shape)
         case "call":
-            return _as_function(node.data)(*args)
+            return as_function(node.data)(*args)
         case "result":
             return args[0][node.data[0]][node.data[1]] if node.data[1] else args[0][node.data[0]]
     return getattr(lax, node.op)(*args) if node.data is None else getattr(lax, node.op)(*args, node.data)
 
 
-def _as_function(equation: Any) -> Any:
+def as_function(equation: Any) -> Any:
     """An equation as a program of its own, which spares us knowing how each primitive is bound."""
     blank = jax.make_jaxpr(lambda *operands: None)(*(variable.aval for variable in equation.invars)).jaxpr
     alone = blank.replace(

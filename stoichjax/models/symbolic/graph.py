@@ -53,6 +53,7 @@ class Node:
 class Graph:
     def __init__(self) -> None:
         self.nodes: dict[Any, Node] = {}
+        self.parts: dict[Node, np.ndarray] = {}  # the scalar entries of nodes that have a shape
 
     def input(self, number: int, dtype: Any, stands_for: int | None) -> Node:
         """An argument: the time, a state, or for None a parameter."""
@@ -72,6 +73,12 @@ class Graph:
             self.nodes[key] = Node(op, tuple(args), dtype, data, shape, uses, varies, len(self.nodes), self)
         return self.nodes[key]
 
+    def entry(self, array: Node, index: tuple[int, ...], like: Node) -> Node:
+        """One entry of the result of a call, which is known to depend on no more than `like` does."""
+        data = array.data[0], index
+        made = Node("result", array.args, array.dtype, data, (), like.uses, like.varies, len(self.nodes), self)
+        return self.nodes.setdefault(("result", array.args, array.dtype, (), data), made)
+
     def apply(self, op: str, *args: Any) -> Node:
         """`op` on arguments of one type, which may be plain numbers so long as one is a node."""
         dtype = next(arg.dtype for arg in args if isinstance(arg, Node))
@@ -79,6 +86,8 @@ class Graph:
         return self.node(op, nodes, BOOL if op in ("lt", "le", "gt", "ge", "eq", "ne", "is_finite") else dtype)
 
     def where(self, condition: Node, yes: Node, no: Node) -> Node:
+        if condition.op == "const":
+            return yes if condition.data else no
         return yes if yes is no else self.node("where", (condition, yes, no), yes.dtype)
 
 
