@@ -19,6 +19,7 @@ PARTS = {
     "states": "states.run",
     "chaos": "chaos.run",
     "bifurcations": "bifurcations.run",
+    "verdicts": "verdicts.run",
     "fitting": "fitting.run",
     "dilution": "dilution.run",
     "ensembles": "ensembles.run",
