@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from stoichjax.analysis.equilibria.equilibrium import Equilibrium, equilibria
-from stoichjax.analysis.equilibria.tallies import field_of
+from stoichjax.analysis.equilibria.field import field_of
 from stoichjax.analysis.sensitivity import sensitivity
 from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stoichjax.analysis.equilibria.equilibrium import Equilibrium, equilibria
-from stoichjax.analysis.equilibria.field import FLOOR, Field
-from stoichjax.analysis.equilibria.tallies import field_of
+from stoichjax.analysis.equilibria.field import FLOOR, VectorField, field_of
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.files import PathLike
 from stoichjax.models.base import Model, name_of, states_of
@@ -72,7 +71,7 @@ def phase_plane(
     warn_if_noisy(model, "A phase plane")
     field, wording = field_of(model, start), Wording.of_model(model)
     if not set(show or ()) <= set(field.names):
-        field = Field(model, start)
+        field = VectorField(model, start)
     drawn = field.size > 1 and (init is not None or feasible(model, start))
     orbits = _orbits(model, inits if drawn else [], points, t_end, options)
     scales = [
@@ -134,7 +133,7 @@ def _round(value: float) -> float:
     return rough if abs(rough - value) <= 0.1 * abs(value) else float(f"{value:.2g}")
 
 
-def _phase_line(ax: Axes, field: Field, scale: Scale, wording: Wording) -> None:
+def _phase_line(ax: Axes, field: VectorField, scale: Scale, wording: Wording) -> None:
     values = scale.at(np.linspace(1e-9, 1, GRID))
     table, inside = evaluate(field, values[:, None])
     ax.plot(values, np.where(inside, table[:, 0], np.nan), color=colours.STATES[0])

@@ -8,7 +8,7 @@ import contourpy
 import numpy as np
 
 from stoichjax.analysis.equilibria.equilibrium import Equilibrium
-from stoichjax.analysis.equilibria.field import FLOOR, Field
+from stoichjax.analysis.equilibria.field import FLOOR, VectorField
 from stoichjax.errors import InputError, finite
 
 GRID = 320  # points along each axis
@@ -41,7 +41,9 @@ def given_scale(name: str, limits: Any, sqrt: bool) -> Scale:
     return Scale(name, ends[0], ends[1], sqrt)
 
 
-def fitted_scale(field: Field, name: str, points: Sequence[Equilibrium], orbits: Sequence[Any], sqrt: bool) -> Scale:
+def fitted_scale(
+    field: VectorField, name: str, points: Sequence[Equilibrium], orbits: Sequence[Any], sqrt: bool
+) -> Scale:
     """One that has every equilibrium and orbit in view, and the edge of the domain too if it is near."""
     i = list(field.names).index(name)
     marks = np.array([field.start[i], *(point.state[name] for point in points)])
@@ -56,7 +58,7 @@ def fitted_scale(field: Field, name: str, points: Sequence[Equilibrium], orbits:
     return Scale(name, low - margin * field.signed[i], high + margin, sqrt)
 
 
-def evaluate(field: Field, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def evaluate(field: VectorField, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each state: the rates and then the gaps of the minima, and whether it is in the domain."""
     table, inside = field.evaluate(states, field.parameters(np.empty((1, 0))))
     return table[:, :, 0], inside & ((states >= 0) | field.signed).all(axis=1)
@@ -65,7 +67,7 @@ def evaluate(field: Field, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Plane:
     """A model's rates on a grid. Arrays are indexed by the vertical axis and then the horizontal."""
 
-    def __init__(self, field: Field, scales: Sequence[Scale], size: int = GRID) -> None:
+    def __init__(self, field: VectorField, scales: Sequence[Scale], size: int = GRID) -> None:
         self.field, self.scales, self.shares = field, scales, np.linspace(0, 1, size)
         self._order = [list(field.names).index(scale.name) for scale in scales]
         self.x, self.y = (scale.at(self.shares) for scale in scales)

@@ -5,17 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from stoichjax.analysis.bifurcations.branches import find_branches
-from stoichjax.analysis.bifurcations.cycle_search import Search
+from stoichjax.analysis.bifurcations.cycle_search import AutonomousSearch
 from stoichjax.analysis.bifurcations.diagram import Diagram, diagram_of
 from stoichjax.analysis.bifurcations.findings import Findings
 from stoichjax.analysis.bifurcations.forced import ForcedSearch
-from stoichjax.analysis.bifurcations.progress import shown
+from stoichjax.analysis.bifurcations.progress import showing
 from stoichjax.analysis.equilibria.axis import axes_of
 from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField, field_of
 from stoichjax.analysis.equilibria.roots import faces_of
 from stoichjax.analysis.equilibria.sliding import sliding_fields
-from stoichjax.analysis.equilibria.tallies import field_of
 from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.inspect import start_of
@@ -59,7 +58,7 @@ def bifurcate(
     diagram_of(field, [], [], settings)  # a clash of names is refused before the work
     warn_if_noisy(model, "A bifurcation diagram")
     findings = Findings(field, [])
-    with shown(progress):
+    with showing(progress):
         if settings.forced:
             findings.add_cycles(ForcedSearch(field, settings))
         else:
@@ -71,7 +70,7 @@ def bifurcate(
     return diagram_of(field, findings.pieces, list(findings.points.values()), settings)
 
 
-def _explore(field: Field, findings: Findings, settings: Settings | None) -> None:
+def _explore(field: VectorField, findings: Findings, settings: Settings | None) -> None:
     """The equilibria of an autonomous model, those on its switches, and with `settings` its cycles."""
     faces = len(faces_of(field))
     slices, starts = int(np.clip(1024 // faces, 4, 24)), max(512, 4 * faces)
@@ -80,4 +79,4 @@ def _explore(field: Field, findings: Findings, settings: Settings | None) -> Non
         findings.add_equilibria(branches, changes)
         findings.caveats += ["Some equilibria form a continuum, and are left out."] * continuum
     if settings is not None and field.size - field.conserved > 1:
-        findings.add_cycles(Search(field, *found[0][:2], settings))
+        findings.add_cycles(AutonomousSearch(field, *found[0][:2], settings))

@@ -7,16 +7,16 @@ import numpy as np
 
 from stoichjax.analysis.bifurcations.continuation import (
     Arc,
-    Event,
+    Detection,
     Point,
     Problem,
+    bracketed,
     correct,
     passes,
     trace,
     within_ranges,
-    witnessed,
 )
-from stoichjax.analysis.equilibria.field import Field, Local
+from stoichjax.analysis.equilibria.field import FieldValues, VectorField
 from stoichjax.analysis.equilibria.roots import Root, find_roots
 from stoichjax.analysis.equilibria.sliding import Sliding
 from stoichjax.analysis.equilibria.spectrum import REAL, eigenvalues_of, is_singular, real_parts
@@ -28,10 +28,10 @@ _PAST_SWITCH = 1e-5  # how far in the parameter's coordinate from a jump new bra
 _SAME_VALUE, _SAME_STATE = 1e-7, 2e-4  # in coordinates: two bifurcations that are nearer in both are one
 
 
-class Rest(NamedTuple):
+class EquilibriumData(NamedTuple):
     """What a point of a branch of equilibria holds."""
 
-    local: Local
+    local: FieldValues
     within: np.ndarray  # eigenvalues within the face
     across: np.ndarray  # and those of the absent species
 
@@ -41,13 +41,13 @@ class Equilibria(Problem):
 
     title = "equilibria"
 
-    def __init__(self, field: Field, present: np.ndarray, singular: bool) -> None:
+    def __init__(self, field: VectorField, present: np.ndarray, singular: bool) -> None:
         self.field, self.present, self.singular, self.axes = field, present, singular, field.axes
 
     def at(self, u: np.ndarray, held: np.ndarray) -> Point | None:
         return self.point(u, held, self.field(u[None], self.present, held).take(0))
 
-    def point(self, u: np.ndarray, held: np.ndarray, local: Local) -> Point | None:
+    def point(self, u: np.ndarray, held: np.ndarray, local: FieldValues) -> Point | None:
         if not (np.isfinite(local.residual).all() and np.isfinite(local.jacobian).all()):
             return None
         spectrum: tuple[np.ndarray, ...] = (np.empty(0, complex),) * 2
@@ -59,7 +59,7 @@ class Equilibria(Problem):
         slopes = np.nan_to_num(held[:, None] * local.slopes)
         gaps = np.nan_to_num(held * local.gaps)
         inside = bool(local.inside) and not (np.abs(local.rates[~self.present]) > 1e-30).any()
-        return Point(u, local.residual, local.jacobian, Rest(local, *spectrum), inside, held, gaps, slopes)
+        return Point(u, local.residual, local.jacobian, EquilibriumData(local, *spectrum), inside, held, gaps, slopes)
 
     def tests(self, point: Point) -> np.ndarray:
         within, across = point.data.within, point.data.across
@@ -67,7 +67,7 @@ class Equilibria(Problem):
 
     def is_stable(self, point: Point) -> bool:
         local, within, across = point.data
-        if self.singular or self.field.pull(local.linear) < 0:
+        if self.singular or self.field.switch_attraction(local.linear) < 0:
             return False
         # With no direction left to move in, only a switch can attract.
         attracts = len(within) + len(across) > 0 or isinstance(self.field, Sliding)
@@ -80,19 +80,19 @@ class Branch(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Change:
+class EquilibriumChange:
     """A bifurcation of equilibria, with what it takes to go on from it."""
 
     kind: str
     problem: Equilibria
-    event: Event
+    detection: Detection
     note: str
     direction: np.ndarray | None = None  # in which the absent species come in, at a transcritical point
     confirmed: bool = True  # its test has been seen to change sign between two points that were solved afresh
 
     @property
     def u(self) -> np.ndarray:
-        return self.event.point.u
+        return self.detection.point.u
 
 
 def determinant(eigenvalues: np.ndarray) -> float:
@@ -118,20 +118,20 @@ def invaders(absent: np.ndarray, matrix: np.ndarray, eigenvalue: complex) -> np.
     return direction if direction.any() else None
 
 
-def invasion_note(field: Field, coming: np.ndarray, event: Event) -> str:
-    rising = (event.after.tests[event.index] > 0) == (event.after.u[-1] > event.before.u[-1])
+def invasion_note(field: VectorField, coming: np.ndarray, detection: Detection) -> str:
+    rising = (detection.after.tests[detection.index] > 0) == (detection.after.u[-1] > detection.before.u[-1])
     names = " and ".join(field.names[coming])
     return f"{names} can invade {'above' if rising else 'below'} this value"
 
 
-def find_branches(field: Field, slices: int, starts: int) -> tuple[list[Branch], list[Change], bool]:
+def find_branches(field: VectorField, slices: int, starts: int) -> tuple[list[Branch], list[EquilibriumChange], bool]:
     """Every branch that meets one of `slices` values or another branch; their changes; whether a continuum was met."""
     (axis,) = field.axes
     roots = find_roots(field, axis.slices(slices)[:, None], starts)
     along = np.eye(field.size + 1)[-1]
     seeds = [(root, along) for root in roots if root.isolated]
     branches: list[Branch] = []
-    changes: list[Change] = []
+    changes: list[EquilibriumChange] = []
     while seeds:
         root, normal = seeds.pop(0)
         others = [branch for branch in branches if (branch.problem.present == root.present).all()]
@@ -142,7 +142,7 @@ def find_branches(field: Field, slices: int, starts: int) -> tuple[list[Branch],
         if any(passes(problem, arc.points, seed.u) for branch in others for arc in branch.arcs):
             continue
         branches.append(Branch(problem, trace(problem, seed)))
-        found = [_classify(problem, event) for arc in branches[-1].arcs for event in arc.events]
+        found = [_classify(problem, detection) for arc in branches[-1].arcs for detection in arc.detections]
         changes += filter(None, found)
         seeds += [_off(change) for change in filter(None, found) if change.kind in ("transcritical", "pitchfork")]
         for end in (arc.points[-1].u[-1] for arc in branches[-1].arcs if arc.end == "jump"):
@@ -151,43 +151,51 @@ def find_branches(field: Field, slices: int, starts: int) -> tuple[list[Branch],
     return branches, _distinct(changes), not all(root.isolated for root in roots)
 
 
-def _classify(problem: Equilibria, event: Event) -> Change | None:
-    if event.is_kink:
-        return _border(problem, event)
-    seen = witnessed(problem, event)
+def _classify(problem: Equilibria, detection: Detection) -> EquilibriumChange | None:
+    if detection.is_kink:
+        return _border(problem, detection)
+    seen = bracketed(problem, detection)
     if seen is None:
-        change = _meaning(problem, event)
+        change = _meaning(problem, detection)
         return change and dataclasses.replace(change, confirmed=False)
     return _meaning(problem, seen) if seen.flips(seen.index) else None
 
 
-def _meaning(problem: Equilibria, event: Event) -> Change | None:
-    rest = event.point.data
-    if event.index == TURN:
+def _meaning(problem: Equilibria, detection: Detection) -> EquilibriumChange | None:
+    rest = detection.point.data
+    if detection.index == TURN:
         # A branch that turns with no eigenvalue passing zero is the side of a pitchfork, which its stem reports.
-        return Change("fold", problem, event, "two equilibria meet") if event.flips(DETERMINANT) else None
-    if event.index == DETERMINANT:
-        return None if event.flips(TURN) else _crossing(problem, event)
-    index = event.index - 2
+        return (
+            EquilibriumChange("fold", problem, detection, "two equilibria meet")
+            if detection.flips(DETERMINANT)
+            else None
+        )
+    if detection.index == DETERMINANT:
+        return None if detection.flips(TURN) else _crossing(problem, detection)
+    index = detection.index - 2
     if index < len(rest.within):
         turning = rest.within[index].imag / max(np.abs(rest.within).max(), 1e-300)
         if abs(turning) > REAL:
-            return Change("hopf", problem, event, "") if turning > 0 else None
+            return EquilibriumChange("hopf", problem, detection, "") if turning > 0 else None
         # Among three or more equal species, an even number of eigenvalues can pass zero together.
-        together = not (event.flips(DETERMINANT) or event.flips(TURN))
-        return Change("transcritical", problem, event, "several branches cross") if together else None
+        together = not (detection.flips(DETERMINANT) or detection.flips(TURN))
+        return EquilibriumChange("transcritical", problem, detection, "several branches cross") if together else None
     absent = ~problem.present
     direction = invaders(absent, rest.local.linear[np.ix_(absent, absent)], rest.across[index - len(rest.within)])
     if direction is None:
         return None
-    return Change("transcritical", problem, event, invasion_note(problem.field, direction > 0, event), direction)
+    return EquilibriumChange(
+        "transcritical", problem, detection, invasion_note(problem.field, direction > 0, detection), direction
+    )
 
 
-def _border(problem: Equilibria, event: Event) -> Change | None:
+def _border(problem: Equilibria, detection: Detection) -> EquilibriumChange | None:
     """A kink counts only if the equations of the species that are present feel it."""
-    before, after = event.before, event.after
+    before, after = detection.before, detection.after
     if before is after:
-        return Change("border", problem, event, "an equilibrium ends on a switch, where the equations jump")
+        return EquilibriumChange(
+            "border", problem, detection, "an equilibrium ends on a switch, where the equations jump"
+        )
     jump = np.abs(before.jacobian - after.jacobian).max(axis=1)
     if (jump <= 1e-7 * np.abs(before.jacobian).max(axis=1)).all():
         return None
@@ -196,41 +204,41 @@ def _border(problem: Equilibria, event: Event) -> Change | None:
         note = "two equilibria meet at the kink of a minimum"
     elif problem.is_stable(before) != problem.is_stable(after):
         note += " and changes stability"
-    return Change("border", problem, event, note)
+    return EquilibriumChange("border", problem, detection, note)
 
 
-def _other_way(event: Event) -> np.ndarray:
+def _other_way(detection: Detection) -> np.ndarray:
     """Where two branches of one face cross: the direction in their plane at right angles to the one followed."""
-    sizes = np.abs(event.before.jacobian).max(axis=1, keepdims=True)
-    plane = np.linalg.svd(event.point.jacobian / sizes.clip(1e-300))[2][-2:]
-    a, b = plane @ event.before.tangent
+    sizes = np.abs(detection.before.jacobian).max(axis=1, keepdims=True)
+    plane = np.linalg.svd(detection.point.jacobian / sizes.clip(1e-300))[2][-2:]
+    a, b = plane @ detection.before.tangent
     return (b * plane[0] - a * plane[1]) / np.hypot(a, b)
 
 
-def _crossing(problem: Equilibria, event: Event) -> Change:
+def _crossing(problem: Equilibria, detection: Detection) -> EquilibriumChange:
     """It is a pitchfork if both halves of the other branch lie on the same side of the parameter's value."""
-    point, normal = event.point, _other_way(event)
+    point, normal = detection.point, _other_way(detection)
     halves = [correct(problem, point.u + side * _ASIDE * normal, normal, point.held, 0.5) for side in (1, -1)]
     sides = [np.sign(half.u[-1] - point.u[-1]) for half in halves if half is not None]
     if sides in ([1, 1], [-1, -1]):
-        return Change("pitchfork", problem, event, "two equilibria branch off a third")
-    return Change("transcritical", problem, event, "two branches cross")
+        return EquilibriumChange("pitchfork", problem, detection, "two equilibria branch off a third")
+    return EquilibriumChange("transcritical", problem, detection, "two branches cross")
 
 
-def _off(change: Change) -> tuple[Root, np.ndarray]:
+def _off(change: EquilibriumChange) -> tuple[Root, np.ndarray]:
     """A guess on the other branch through a crossing, and the direction in which not to move it."""
-    point, field, present = change.event.point, change.problem.field, change.problem.present
+    point, field, present = change.detection.point, change.problem.field, change.problem.present
     if change.direction is None:
-        normal = _other_way(change.event)
+        normal = _other_way(change.detection)
         return Root(point.u + _ASIDE * normal, present, point.held, True), normal
     coming, shares = change.direction > 0, change.direction / field.scale
     z = np.where(coming, np.log(np.where(coming, _RARE * shares / shares.max(), 1)), point.u[:-1])
     return Root(np.append(z, point.u[-1]), present | coming, point.held, True), np.eye(len(z) + 1)[np.argmax(shares)]
 
 
-def _distinct(changes: list[Change]) -> list[Change]:
+def _distinct(changes: list[EquilibriumChange]) -> list[EquilibriumChange]:
     """One for each place: where branches cross, each of them reports it."""
-    kept: dict[tuple[str, bytes], list[Change]] = {}
+    kept: dict[tuple[str, bytes], list[EquilibriumChange]] = {}
     for change in sorted(changes, key=lambda change: not change.confirmed):
         alike = kept.setdefault((change.kind, change.problem.present.tobytes()), [])
         gaps = [np.abs(change.u - old.u) for old in alike]

@@ -1,4 +1,4 @@
-"""Pseudo-arclength continuation of a curve through folds and kinks, with events located on the way.
+"""Pseudo-arclength continuation of a curve through folds and kinks, with zeros of tests located on the way.
 
 Equilibria, cycles and two-parameter curves are each a `Problem`: one more unknown than independent equations.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from stoichjax.analysis.bifurcations.progress import report
-from stoichjax.analysis.equilibria.axis import Axis
+from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.field import REACH, unit_rows
 
 MAX_POINTS = 5000  # in one direction of one curve
@@ -39,7 +39,7 @@ class Point:
     tests: np.ndarray = dataclasses.field(default_factory=_NOTHING.copy)
 
 
-class Event(NamedTuple):
+class Detection(NamedTuple):
     """A zero of the test `index`, or the kink `index`, between two neighbouring points."""
 
     is_kink: bool
@@ -56,18 +56,18 @@ class Event(NamedTuple):
 class Arc(NamedTuple):
     """A curve from its seed onward. Its `end` is range, domain, limit, loop, jump, stuck, or a problem's own word.
 
-    At a jump, the last event is the switch that it has met.
+    At a jump, the last detection is the switch that it has met.
     """
 
     points: list[Point]
-    events: list[Event]
+    detections: list[Detection]
     end: str
 
 
 class Problem:
     """Equations, and how finely to follow their solutions."""
 
-    axes: Sequence[Axis]
+    axes: Sequence[ParameterAxis]
     title: str  # what is being followed
     tolerance = 1e-8  # of the last Newton step, which leaves an error of about its square
     shortest, longest, bend = 1e-8, 0.3, 0.12  # steps, and the angle between tangents
@@ -80,18 +80,18 @@ class Problem:
         raise NotImplementedError
 
     def tests(self, point: Point) -> np.ndarray:
-        """Continuous functions whose changes of sign are events."""
+        """Continuous functions whose changes of sign are located."""
         return _NOTHING
 
-    def ending(self, points: list[Point], events: list[Event]) -> str | None:
-        """A reason of the problem's own to stop at the last of `points`, given the events of the last step."""
+    def ending(self, points: list[Point], detections: list[Detection]) -> str | None:
+        """A reason of the problem's own to stop at the last of `points`, given the detections of the last step."""
         return None
 
-    def twins(self, point: Point) -> list[Point]:
+    def phase_shifts(self, point: Point) -> list[Point]:
         """Other points that stand for the same solution, with tangents that move the parameter the same way."""
         return []
 
-    def try_harder(self, point: Point) -> bool:
+    def stiffen(self, point: Point) -> bool:
         """Change to a costlier way of evaluating the equations, if there is one that may get past `point`."""
         return False
 
@@ -143,26 +143,26 @@ def trace(problem: Problem, seed: Point) -> list[Arc]:
     return [_follow(problem, reverse), forward]
 
 
-def witnessed(problem: Problem, event: Event) -> Event | None:
-    """The event between two points that are solved afresh on either side of it. None if there is no such pair.
+def bracketed(problem: Problem, detection: Detection) -> Detection | None:
+    """The detection between two points that are solved afresh on either side of it. None if there is no such pair.
 
     Where curves cross, the steps of a trace can be so short that rounding flips a test.
     """
-    before, here, after = event.before, event.point, event.after
+    before, here, after = detection.before, detection.point, detection.after
     share = np.linalg.norm(here.u - before.u) / np.linalg.norm(after.u - before.u)
     along = before.tangent + share * (after.tangent - before.tangent)
     along /= np.linalg.norm(along)
     for distance in (problem.aside, 10 * problem.aside):
         a, b = (correct(problem, here.u + side * distance * along, along, here.held, distance) for side in (-1, 1))
-        if a is not None and b is not None and a.tests[event.index] and b.tests[event.index]:
-            return event._replace(before=a, after=b)
+        if a is not None and b is not None and a.tests[detection.index] and b.tests[detection.index]:
+            return detection._replace(before=a, after=b)
     return None
 
 
 def unexplained(problem: Problem, arcs: list[Arc], known: np.ndarray) -> list[float]:
     """Where the number of unstable directions changes with no bifurcation at the `known` parameter coordinates."""
-    events = {id(event.point) for arc in arcs for event in arc.events if not event.is_kink}
-    runs = ([point for point in arc.points if id(point) not in events and point.tests[2:].all()] for arc in arcs)
+    detections = {id(detection.point) for arc in arcs for detection in arc.detections if not detection.is_kink}
+    runs = ([point for point in arc.points if id(point) not in detections and point.tests[2:].all()] for arc in arcs)
     found = []
     for first, second in (pair for run in runs for pair in itertools.pairwise(run)):
         if problem.unstable_directions(first) != problem.unstable_directions(second):
@@ -177,14 +177,14 @@ def unexplained(problem: Problem, arcs: list[Arc], known: np.ndarray) -> list[fl
 
 def stretches(problem: Problem, arcs: list[Arc]) -> list[tuple[bool, list[Point]]]:
     """A traced curve cut into pieces of one stability, which share their ends."""
-    events = [event.point for arc in arcs for event in arc.events if not event.is_kink]
-    places = np.array([point.u for point in events]).reshape(-1, len(arcs[0].points[0].u))
+    detections = [detection.point for arc in arcs for detection in arc.detections if not detection.is_kink]
+    places = np.array([point.u for point in detections]).reshape(-1, len(arcs[0].points[0].u))
     steps = [pair for pair in itertools.pairwise(joined(arcs)) if np.abs(pair[0].u - pair[1].u).max() > 1e-9]
     # At a bifurcation stability is a matter of rounding, so the nearest point that is clear of it decides.
     verdicts: list[bool | None] = []
     for pair in steps:
         judges = [point for point in pair if (np.abs(places - point.u).max(axis=1) > _CLEAR).all()]
-        goes_on = verdicts and not any(pair[0] is point for point in events)
+        goes_on = verdicts and not any(pair[0] is point for point in detections)
         verdicts.append(any(map(problem.is_stable, judges)) if judges else verdicts[-1] if goes_on else None)
     pieces: list[tuple[bool, list[Point]]] = []
     for i, (first, second) in enumerate(steps):
@@ -202,7 +202,7 @@ def joined(arcs: list[Arc]) -> list[Point]:
 
 def within_ranges(problem: Problem, point: Point) -> bool:
     """Whether a point is a true solution, on the right side of every kink, with its parameters in their ranges."""
-    return point.inside and bool((_walls(problem, point) >= 0).all())
+    return point.inside and bool((_boundaries(problem, point) >= 0).all())
 
 
 def passes(problem: Problem, points: list[Point], u: np.ndarray) -> bool:
@@ -221,15 +221,15 @@ def passes(problem: Problem, points: list[Point], u: np.ndarray) -> bool:
     return False
 
 
-def place_of(axes: Sequence[Axis], u: np.ndarray) -> str:
+def place_of(axes: Sequence[ParameterAxis], u: np.ndarray) -> str:
     """The varied parameters at `u`, in words."""
     return ", ".join(f"{axis.name} = {axis.decode(each):.6g}" for axis, each in zip(axes, u[-len(axes) :]))
 
 
 def _follow(problem: Problem, seed: Point) -> Arc:
     points, step, count = [seed], problem.longest / 10, len(problem.axes)
-    events: list[Event] = []
-    homes = [seed, *problem.twins(seed)]
+    detections: list[Detection] = []
+    seeds = [seed, *problem.phase_shifts(seed)]
     while len(points) < MAX_POINTS:
         point = points[-1]
         report(f"Following {problem.title} at {place_of(problem.axes, point.u)}")
@@ -241,32 +241,32 @@ def _follow(problem: Problem, seed: Point) -> Arc:
         crossed = _cross(problem, point, ahead) if ahead is not None and smooth else None
         if crossed is None:
             step /= 3
-            if step < problem.shortest and problem.try_harder(point):
+            if step < problem.shortest and problem.stiffen(point):
                 step = problem.longest / 10
             elif step < problem.shortest:
-                return Arc(points, events, "domain" if outside else "stuck")
+                return Arc(points, detections, "domain" if outside else "stuck")
             continue
-        ahead, wall, found = crossed
-        for home in homes if len(points) > 2 else ():
-            if ahead.tangent @ home.tangent > 0 and passes(problem, [point, ahead], home.u):
-                found = [event for event in found if (home.u - event.point.u) @ point.tangent > 0]
-                return Arc([*points, *(event.point for event in found), home], events + found, "loop")
-        points += [*(event.point for event in found), ahead]
-        events += found
-        if wall is not None:
-            beyond = _turn(problem, point, ahead, wall) if wall < len(ahead.gaps) else None
-            if beyond is None and wall < len(ahead.gaps) and _jumps(problem, point, ahead, wall):
-                return Arc(points, [*events, Event(True, wall, ahead, ahead, ahead)], "jump")
+        ahead, boundary, found = crossed
+        for start in seeds if len(points) > 2 else ():
+            if ahead.tangent @ start.tangent > 0 and passes(problem, [point, ahead], start.u):
+                found = [detection for detection in found if (start.u - detection.point.u) @ point.tangent > 0]
+                return Arc([*points, *(detection.point for detection in found), start], detections + found, "loop")
+        points += [*(detection.point for detection in found), ahead]
+        detections += found
+        if boundary is not None:
+            beyond = _turn(problem, point, ahead, boundary) if boundary < len(ahead.gaps) else None
+            if beyond is None and boundary < len(ahead.gaps) and _jumps(problem, point, ahead, boundary):
+                return Arc(points, [*detections, Detection(True, boundary, ahead, ahead, ahead)], "jump")
             if beyond is None:
-                return Arc(points, events, "stuck" if wall < len(ahead.gaps) else "range")
+                return Arc(points, detections, "stuck" if boundary < len(ahead.gaps) else "range")
             points.append(beyond)
-            events.append(Event(True, wall, ahead, ahead, beyond))
+            detections.append(Detection(True, boundary, ahead, ahead, beyond))
         end = problem.ending(points, found)
         still = max(np.abs(p.tangent[-count:]).max() for p in (point, ahead)) < problem.stationary
         if end or still or np.abs(ahead.u).max() > REACH:
-            return Arc(points, events, end or "limit")
+            return Arc(points, detections, end or "limit")
         step *= 2 if ahead.tangent @ point.tangent > np.cos(problem.bend / 2) else 1
-    return Arc(points, events, "stuck")
+    return Arc(points, detections, "stuck")
 
 
 def _before_next_zero(problem: Problem, points: list[Point]) -> float:
@@ -281,30 +281,30 @@ def _before_next_zero(problem: Problem, points: list[Point]) -> float:
     )
 
 
-def _walls(problem: Problem, point: Point) -> np.ndarray:
+def _boundaries(problem: Problem, point: Point) -> np.ndarray:
     """What stays positive up to a kink or an end of a range."""
     ends = np.array([axis.encode(np.array([axis.low, axis.high])) for axis in problem.axes])
     coordinates = point.u[-len(ends) :]
     return np.concatenate([point.gaps, coordinates - ends[:, 0], ends[:, 1] - coordinates])
 
 
-def _cross(problem: Problem, point: Point, ahead: Point) -> tuple[Point, int | None, list[Event]] | None:
-    """The step cut short at the first wall, that wall, and the events up to it; None if the step is too long."""
-    wall = None
-    for k in np.flatnonzero(_walls(problem, ahead) < 0):
-        if _walls(problem, ahead)[k] < 0:
-            met = locate(problem, point, ahead, lambda p, k=k: _walls(problem, p)[k])  # type: ignore[misc]
+def _cross(problem: Problem, point: Point, ahead: Point) -> tuple[Point, int | None, list[Detection]] | None:
+    """The step cut short at the first boundary, that boundary, and what is detected before it. None if too long."""
+    boundary = None
+    for k in np.flatnonzero(_boundaries(problem, ahead) < 0):
+        if _boundaries(problem, ahead)[k] < 0:
+            met = locate(problem, point, ahead, lambda p, k=k: _boundaries(problem, p)[k])  # type: ignore[misc]
             if met is None:
                 return None
-            ahead, wall = met, int(k)
-    events = []
+            ahead, boundary = met, int(k)
+    detections = []
     for k in np.flatnonzero(np.sign(point.tests) * np.sign(ahead.tests) < 0):
         zero = locate(problem, point, ahead, lambda p, k=k: p.tests[k])  # type: ignore[misc]
         if zero is None:
             return None
         if abs(zero.tests[k]) <= _THROUGH_ZERO * max(abs(point.tests[k]), abs(ahead.tests[k])):
-            events.append(Event(False, int(k), zero, point, ahead))
-    return ahead, wall, sorted(events, key=lambda event: event.point.u @ point.tangent)
+            detections.append(Detection(False, int(k), zero, point, ahead))
+    return ahead, boundary, sorted(detections, key=lambda detection: detection.point.u @ point.tangent)
 
 
 def locate(problem: Problem, first: Point, last: Point, value: Callable[[Point], float]) -> Point | None:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from stoichjax.analysis.bifurcations.branches import Change, Equilibria, find_branches
+from stoichjax.analysis.bifurcations.branches import Equilibria, EquilibriumChange, find_branches
 from stoichjax.analysis.bifurcations.codimension_two import critical_pair, labelled, squared_frequency
 from stoichjax.analysis.bifurcations.continuation import (
     Arc,
-    Event,
+    Detection,
     Point,
     Problem,
     correct,
@@ -23,12 +23,11 @@ from stoichjax.analysis.bifurcations.continuation import (
     within_ranges,
 )
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
-from stoichjax.analysis.bifurcations.progress import shown
+from stoichjax.analysis.bifurcations.progress import showing
 from stoichjax.analysis.equilibria.axis import axes_of
 from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
-from stoichjax.analysis.equilibria.field import Field, unit_rows
+from stoichjax.analysis.equilibria.field import VectorField, field_of, unit_rows
 from stoichjax.analysis.equilibria.sliding import sliding_fields
-from stoichjax.analysis.equilibria.tallies import field_of
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import require_autonomous, start_of, with_values
 from stoichjax.models.noise import warn_if_noisy
@@ -50,8 +49,8 @@ class Curve(Problem):
 
     stationary = 1e-6
 
-    def __init__(self, field: Field, change: Change) -> None:
-        self.axes, self.kink = field.axes, change.event.index
+    def __init__(self, field: VectorField, change: EquilibriumChange) -> None:
+        self.axes, self.kink = field.axes, change.detection.index
         self.face = Equilibria(field, change.problem.present, change.problem.singular)
         self.kind = "persistence" if change.direction is not None else change.kind
         self.invaders = np.zeros(field.size, bool) if change.direction is None else change.direction > 0
@@ -68,7 +67,7 @@ class Curve(Problem):
             return None
         gaps = point.gaps.copy()
         if self.kind == "border":
-            # The kink that the curve runs along is no wall, however often it stands in the equations.
+            # The kink that the curve runs along is no boundary, however often it stands in the equations.
             direction = point.slopes / np.linalg.norm(point.slopes, axis=1, keepdims=True).clip(1e-300)
             gaps[np.abs(direction @ direction[self.kink]) > 1 - 1e-12] = 1.0
         return dataclasses.replace(
@@ -97,7 +96,7 @@ class Curve(Problem):
         weights = field.totals.weights(point.u[n:]) * np.where(field.signed, field.scale, local.state)
         return np.linalg.det(np.hstack([point.jacobian[:, :n], np.vstack([weights.T, np.zeros((count, count))])]))
 
-    def ending(self, points: list[Point], events: list[Event]) -> str | None:
+    def ending(self, points: list[Point], detections: list[Detection]) -> str | None:
         # Towards a smaller face, rounding shortens the steps long before the parameters stand quite still.
         if len(points) > _CRAWL and np.ptp([point.u[-2:] for point in points[-_CRAWL:]], axis=0).max() < _SAME_POINT:
             return "limit"
@@ -146,14 +145,14 @@ def bifurcation_curves(
     caveats = totals_caveat(field)
     if sliding_fields(field, caveats):
         caveats.append("The equations jump at a switch. States at rest on it have no curves, apart from their borders.")
-    with shown(progress):
+    with showing(progress):
         found = sorted(_curves(field, caveats), key=lambda each: KINDS.index(each.curve.kind))
     rows = [(number, each.curve, *row) for number, each in enumerate(found) for row in each.rows]
     warn(caveats)
     return _dataset(field, rows)
 
 
-def _curves(field: Field, caveats: list[str]) -> list[_Traced]:
+def _curves(field: VectorField, caveats: list[str]) -> list[_Traced]:
     found: list[_Traced] = []
 
     def add(curve: Curve, seed: Point | None) -> None:
@@ -173,7 +172,7 @@ def _curves(field: Field, caveats: list[str]) -> list[_Traced]:
 
     for change, u, across in _crossings(field, caveats):
         curve = Curve(field, change)
-        add(curve, correct(curve, u, np.eye(len(u))[across], change.event.point.held, 1e-2))
+        add(curve, correct(curve, u, np.eye(len(u))[across], change.detection.point.held, 1e-2))
     return found
 
 
@@ -197,14 +196,16 @@ def _along(curve: Curve, arcs: list[Arc]) -> list[tuple[Point, str]]:
     return halves[0] if len(halves) == 1 else halves[0][:0:-1] + halves[1]
 
 
-def _crossings(field: Field, caveats: list[str]) -> list[tuple[Change, np.ndarray, int]]:
+def _crossings(field: VectorField, caveats: list[str]) -> list[tuple[EquilibriumChange, np.ndarray, int]]:
     """The bifurcations along lines of the plane: each with its point, and the coordinate that its line holds fixed."""
     crossings = []
     for i, (fixed, moving) in enumerate([field.axes, field.axes[::-1]]):
         edges = fixed.encode(np.interp(_EDGES, (0, 1), (fixed.low, fixed.high)))
         for coordinate in [*fixed.slices(_INNER_LINES), *edges]:
             model = with_values(field.model, {fixed.name: float(fixed.decode(coordinate))})
-            line = Field(model, field.whole_start, [dataclasses.replace(moving, steps=20)], tallies=field.tallies)
+            line = VectorField(
+                model, field.whole_start, [dataclasses.replace(moving, steps=20)], accumulators=field.accumulators
+            )
             _, changes, met = find_branches(line, 8, 256)
             caveats += ["Some equilibria form a continuum, and have no curves."] * met
             for change in changes:
@@ -214,7 +215,7 @@ def _crossings(field: Field, caveats: list[str]) -> list[tuple[Change, np.ndarra
     return crossings
 
 
-def _dataset(field: Field, rows: list[tuple[int, Curve, Point, str]]) -> xr.Dataset:
+def _dataset(field: VectorField, rows: list[tuple[int, Curve, Point, str]]) -> xr.Dataset:
     u = np.array([point.u for _, _, point, _ in rows]).reshape(-1, field.size + 2)
     states = np.array([point.data.local.state for _, _, point, _ in rows]).reshape(-1, field.size)
     model, whole = field.model, field.whole(states, np.nan)

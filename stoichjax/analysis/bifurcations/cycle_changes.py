@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from scipy.optimize import nnls
 
-from stoichjax.analysis.bifurcations.branches import DETERMINANT, TURN, Change, invasion_note
-from stoichjax.analysis.bifurcations.continuation import Arc, Event, Point, witnessed
+from stoichjax.analysis.bifurcations.branches import DETERMINANT, TURN, EquilibriumChange, invasion_note
+from stoichjax.analysis.bifurcations.continuation import Arc, Detection, Point, bracketed
 from stoichjax.analysis.bifurcations.periodic import Cycles, invaders_at, model_at
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.analysis.equilibria.roots import Root, find_roots
 from stoichjax.analysis.equilibria.spectrum import REAL, eigenvalues_of, is_singular, real_parts
 from stoichjax.kernel.compiled import Series
@@ -34,40 +34,40 @@ class CycleChange(NamedTuple):
     confirmed: bool = True
 
 
-def change_at(problem: Cycles, event: Event) -> CycleChange | None:
+def change_at(problem: Cycles, detection: Detection) -> CycleChange | None:
     """What a zero of a test means, if anything, judged between two cycles that are solved afresh on either side."""
-    if (change := _meaning(problem, event)) is None:
+    if (change := _meaning(problem, detection)) is None:
         return None
-    seen = witnessed(problem, event)
+    seen = bracketed(problem, detection)
     if seen is None:
         return change._replace(confirmed=False)
     return _meaning(problem, seen) if seen.flips(seen.index) else None
 
 
-def _meaning(problem: Cycles, event: Event) -> CycleChange | None:
-    loop, index = event.point.data, event.index - 2
+def _meaning(problem: Cycles, detection: Detection) -> CycleChange | None:
+    cycle, index = detection.point.data, detection.index - 2
     kind = note = ""
-    if event.index == TURN and event.flips(DETERMINANT):
+    if detection.index == TURN and detection.flips(DETERMINANT):
         kind, note = "cycle-fold", "two cycles meet"
-    elif event.index == DETERMINANT and not event.flips(TURN):
+    elif detection.index == DETERMINANT and not detection.flips(TURN):
         kind, note = "cycle-transcritical", "another branch of cycles meets this one"
-    elif (direction := invaders_at(problem, event)) is not None:
-        kind, note = "cycle-transcritical", invasion_note(problem.field, direction > 0, event)
-    elif 0 <= index < len(loop.multipliers):
-        if abs(loop.multipliers[index].imag) > REAL:
+    elif (direction := invaders_at(problem, detection)) is not None:
+        kind, note = "cycle-transcritical", invasion_note(problem.field, direction > 0, detection)
+    elif 0 <= index < len(cycle.multipliers):
+        if abs(cycle.multipliers[index].imag) > REAL:
             kind, note = "torus", "a second frequency sets in"
-        elif loop.multipliers[index].real < 0:
+        elif cycle.multipliers[index].real < 0:
             kind, note = "period-doubling", "a cycle of twice the period branches off"
-    return CycleChange(kind, event.point.u[-1], loop.peak, loop.period, note, loop.rates) if kind else None
+    return CycleChange(kind, detection.point.u[-1], cycle.peak, cycle.period, note, cycle.rates) if kind else None
 
 
-def end_of(problem: Cycles, arc: Arc) -> Change | CycleChange | None:
+def end_of(problem: Cycles, arc: Arc) -> EquilibriumChange | CycleChange | None:
     """The bifurcation of equilibria at which the cycles end, or the saddle connection, if it is either."""
     last = arc.points[-1]
     if arc.end == "shrunk":
-        return problem.birthplace(last)
+        return problem.shrinks_onto(last)
     if arc.end == "slowed":
-        return problem.bottleneck(arc.points)
+        return problem.slows_towards(arc.points)
     if problem.settings.forced:
         return None
     earlier = [point for point in arc.points if point.data.period < 0.93 * last.data.period]
@@ -117,7 +117,7 @@ def _connection(problem: Cycles, earlier: Point, last: Point) -> CycleChange | N
             states[np.argmax(shares)],
             "a cycle ends on a loop through this saddle and others",
         )
-    rates = field.tally_rates(saddle[None], field.parameters(last.u[None]))[0]
+    rates = field.accumulator_rates(saddle[None], field.parameters(last.u[None]))[0]
     return CycleChange(kind, last.u[-1], saddle, np.inf, note, rates)
 
 
@@ -125,7 +125,7 @@ def _states_at(model: Model, settings: Settings, start: Array, times: Array) -> 
     return follow(model, tuple(start), 0.0, times, settings)[0]
 
 
-def _may_be_saddle(field: Field, root: Root) -> bool:
+def _may_be_saddle(field: VectorField, root: Root) -> bool:
     if is_singular(field, root.u, root.present):
         return True
     linear = field(root.u[None], root.present).linear[0]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.analysis.bifurcations.branches import Branch, Change
+from stoichjax.analysis.bifurcations.branches import Branch, EquilibriumChange
 from stoichjax.analysis.bifurcations.continuation import Point, joined
 from stoichjax.analysis.bifurcations.families import SLICES, Families
 from stoichjax.analysis.bifurcations.periodic import SMALL, model_at
-from stoichjax.analysis.equilibria.field import REACH, Field
+from stoichjax.analysis.equilibria.field import REACH, VectorField
 from stoichjax.models.inspect import feasible
 from stoichjax.solve.options import Settings
 from stoichjax.solve.settle import member
@@ -18,7 +18,7 @@ from stoichjax.solve.settle import member
 _STARTS = 8  # at each value of the parameter
 
 
-class Spot(NamedTuple):
+class EquilibriumAt(NamedTuple):
     """An equilibrium at a value of the parameter where cycles are sought."""
 
     u: np.ndarray
@@ -26,14 +26,16 @@ class Spot(NamedTuple):
     point: Point  # the nearest one on its branch
 
 
-class Search(Families):
+class AutonomousSearch(Families):
     """The cycles that go with the `branches` of equilibria and their `changes`."""
 
-    def __init__(self, field: Field, branches: list[Branch], changes: list[Change], settings: Settings) -> None:
+    def __init__(
+        self, field: VectorField, branches: list[Branch], changes: list[EquilibriumChange], settings: Settings
+    ) -> None:
         super().__init__(field, changes, settings)
         self.branches = branches
         for change in changes:
-            if change.kind == "hopf" and not any(change is end for end in self._birthplaces()):
+            if change.kind == "hopf" and not any(change is end for end in self._small_ends()):
                 self._from_hopf(change)
         for coordinate in self._probes():
             spots = list(self._spots(coordinate))
@@ -42,10 +44,10 @@ class Search(Families):
             for spot in spots:
                 self._around_focus(spot)
 
-    def _birthplaces(self) -> list[Change | None]:
-        return [f.problem.birthplace(arc.points[-1]) for f in self.found for arc in f.arcs if arc.end == "shrunk"]
+    def _small_ends(self) -> list[EquilibriumChange | None]:
+        return [f.problem.shrinks_onto(arc.points[-1]) for f in self.found for arc in f.arcs if arc.end == "shrunk"]
 
-    def _mode(self, spot: Spot, eigenvalue: complex) -> tuple[int, np.ndarray]:
+    def _mode(self, spot: EquilibriumAt, eigenvalue: complex) -> tuple[int, np.ndarray]:
         """The state to time small cycles by, and the way from the equilibrium to its peak, in field coordinates."""
         present, local = spot.present, spot.point.data.local
         values, vectors = np.linalg.eig(local.linear[np.ix_(present, present)])
@@ -59,10 +61,10 @@ class Search(Families):
     def _solver_coordinates(self, z: np.ndarray) -> np.ndarray:
         return np.where(self.field.signed, self.field.decode(z), z + np.log(self.field.scale))
 
-    def _from_hopf(self, change: Change) -> None:
-        point, present, n = change.event.point, change.problem.present, self.field.size
-        eigenvalue = point.data.within[change.event.index - 2]
-        section, mode = self._mode(Spot(point.u, present, point), eigenvalue)
+    def _from_hopf(self, change: EquilibriumChange) -> None:
+        point, present, n = change.detection.point, change.problem.present, self.field.size
+        eigenvalue = point.data.within[change.detection.index - 2]
+        section, mode = self._mode(EquilibriumAt(point.u, present, point), eigenvalue)
         problem = self.problem(present, section, 1)
         for size in (SMALL, SMALL / 10, SMALL / 100):
             w = problem.encode(self._solver_coordinates(point.u[:n] + size * mode))
@@ -83,16 +85,16 @@ class Search(Families):
         between = between[:: 1 + len(between) // (4 * SLICES)]
         return np.concatenate([between, axis.slices(SLICES), marks[[0, -1]] + np.ptp(marks) * np.array([1e-6, -1e-6])])
 
-    def _spots(self, coordinate: float) -> Iterator[Spot]:
+    def _spots(self, coordinate: float) -> Iterator[EquilibriumAt]:
         for problem, arcs in self.branches:
             points = joined(arcs)
             away = np.array([point.u[-1] for point in points]) - coordinate
             for i in np.flatnonzero(away[:-1] * away[1:] < 0):
                 share = away[i] / (away[i] - away[i + 1])
                 u = points[i].u + share * (points[i + 1].u - points[i].u)
-                yield Spot(u, problem.present, points[i + round(share)])
+                yield EquilibriumAt(u, problem.present, points[i + round(share)])
 
-    def _starts(self, spots: list[Spot]) -> list[np.ndarray]:
+    def _starts(self, spots: list[EquilibriumAt]) -> list[np.ndarray]:
         """The model's own start, and then starts that leave the unstable equilibria: foci first, and the fullest."""
         field, ranked = self.field, []
         for spot in spots:
@@ -106,7 +108,7 @@ class Search(Families):
                 ranked.append((True, -spot.present.sum(), field.decode(np.where(spot.present, z, -7.0))))
         return [self.own_start(), *(state for *_, state in sorted(ranked, key=lambda item: item[:2]))][:_STARTS]
 
-    def _around_focus(self, spot: Spot) -> None:
+    def _around_focus(self, spot: EquilibriumAt) -> None:
         """In a plane, an unstable cycle parts the orbits that spiral into a stable focus from those that do not."""
         within, coordinate = spot.point.data.within, spot.u[-1]
         if len(within) != 2 or self.field.conserved or not (within[0].imag and spot.point.tests[2] < 0):
@@ -116,8 +118,8 @@ class Search(Families):
         ceiling = np.inf  # beyond a stable cycle orbits spiral inward again
         for ends in (pair for branch in problem.known for pair in itertools.pairwise(branch)):
             if (ends[0].u[-1] <= coordinate) != (ends[1].u[-1] <= coordinate):
-                state, loop = spot.point.data.local.state, ends[0].data
-                if ((loop.low <= state) & (state <= loop.high)).all():
+                state, cycle = spot.point.data.local.state, ends[0].data
+                if ((cycle.low <= state) & (state <= cycle.high)).all():
                     if not problem.is_stable(ends[0]):
                         return
                     ceiling = min(ceiling, *(self.field.encode(end.data.high)[section] - 1e-6 for end in ends))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.errors import InputError
 from stoichjax.models.base import Model, parameters_of, states_of
 from stoichjax.models.registry import record_of
@@ -29,7 +29,7 @@ def state_column(model: Model, name: str, suffix: str, values: np.ndarray) -> Co
     return name + suffix, values, described(about.meaning, about.units)
 
 
-def rows_of(kind: str, field: Field, columns: Sequence[Column], settings: Settings | None = None) -> xr.Dataset:
+def rows_of(kind: str, field: VectorField, columns: Sequence[Column], settings: Settings | None = None) -> xr.Dataset:
     """The columns along `row`, with provenance. The attribute `vary` holds the ranges."""
     names = ["row", *(name for name, *_ in columns)]
     for name in names:

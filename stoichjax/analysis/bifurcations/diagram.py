@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
-from stoichjax.analysis.equilibria.axis import Axis
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.axis import ParameterAxis
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.results import described, flags
 from stoichjax.solve.options import Settings
 
@@ -72,7 +72,7 @@ class Diagram:
 
 
 class Row(NamedTuple):
-    """An equilibrium or a cycle. The least and greatest value of each state are NaN for a tally."""
+    """An equilibrium or a cycle. The least and greatest value of each state are NaN for an accumulator."""
 
     value: float
     period: float
@@ -94,14 +94,14 @@ def row_of(point: Bifurcation) -> Row:
     return Row(point.value, np.nan if point.period is None else point.period, state, state, rates)
 
 
-def diagram_of(field: Field, pieces: list[Piece], points: list[Bifurcation], settings: Settings) -> Diagram:
+def diagram_of(field: VectorField, pieces: list[Piece], points: list[Bifurcation], settings: Settings) -> Diagram:
     (axis,), points = field.axes, sorted(points, key=lambda point: point.value)
     several = _multistable(axis, pieces, points)
     table = _table(field, pieces, points, settings).assign_attrs(multistable=json.dumps(several))
     return Diagram(axis.name, points, several, table)
 
 
-def _multistable(axis: Axis, pieces: list[Piece], points: list[Bifurcation]) -> list[Multistable]:
+def _multistable(axis: ParameterAxis, pieces: list[Piece], points: list[Bifurcation]) -> list[Multistable]:
     marks = np.array([axis.low, axis.high, *(point.value for point in points)])
     spans = []
     for piece in (piece for piece in pieces if piece.stable):
@@ -121,7 +121,7 @@ def _multistable(axis: Axis, pieces: list[Piece], points: list[Bifurcation]) -> 
     return ranges
 
 
-def _table(field: Field, pieces: list[Piece], points: list[Bifurcation], settings: Settings) -> xr.Dataset:
+def _table(field: VectorField, pieces: list[Piece], points: list[Bifurcation], settings: Settings) -> xr.Dataset:
     model, rows = field.model, [*(row for piece in pieces for row in piece.rows), *map(row_of, points)]
     owners = [(i, KINDS.index(piece.kind), piece.stable) for i, piece in enumerate(pieces) for _ in piece.rows]
     tags = np.array([*owners, *((-1, KINDS.index(point.kind), False) for point in points)], np.int32).reshape(-1, 3)
@@ -135,6 +135,6 @@ def _table(field: Field, pieces: list[Piece], points: list[Bifurcation], setting
     for i, name in enumerate(model.states):
         columns.append(state_column(model, name, "_min", np.array([row.low[i] for row in rows])))
         columns.append(state_column(model, name, "_max", np.array([row.high[i] for row in rows])))
-    for i, name in enumerate(field.tallies):
+    for i, name in enumerate(field.accumulators):
         columns.append((f"{name}_rate", np.array([row.rates[i] for row in rows]), described(f"rate of {name}", "")))
     return rows_of("bifurcation", field, columns, settings)

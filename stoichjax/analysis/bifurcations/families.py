@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.analysis.bifurcations.branches import Change
+from stoichjax.analysis.bifurcations.branches import EquilibriumChange
 from stoichjax.analysis.bifurcations.continuation import Arc, Point, correct, joined, place_of, trace, within_ranges
 from stoichjax.analysis.bifurcations.cycle_changes import fades, stalls
 from stoichjax.analysis.bifurcations.periodic import NO_KINKS, SMALL, Cycles, invaders_at, model_at
 from stoichjax.analysis.bifurcations.progress import report
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.models.base import events_of
 from stoichjax.models.inspect import feasible
 from stoichjax.solve.options import Settings
@@ -39,15 +39,17 @@ class Family(NamedTuple):
 
 
 class Families:
-    """The branches, in `found`. `others` holds, by a word for it, where there is something else."""
+    """The branches, in `found`. `undrawn` holds, by a word for it, where there is something else."""
 
-    def __init__(self, field: Field, changes: list[Change], settings: Settings, kind: type[Cycles] = Cycles) -> None:
+    def __init__(
+        self, field: VectorField, changes: list[EquilibriumChange], settings: Settings, kind: type[Cycles] = Cycles
+    ) -> None:
         self.field, self.changes, self.kind = field, changes, kind
         # Without forcing, only three densities can have a cycle with one of them absent.
-        zeros = settings.forced or bool(field.tallies) or bool(field.size > 2 and not field.signed.all())
+        zeros = settings.forced or bool(field.accumulators) or bool(field.size > 2 and not field.signed.all())
         self.settings = dataclasses.replace(settings, zeros=zeros)
         self.found: list[Family] = []
-        self.others: defaultdict[str, list[float]] = defaultdict(list)
+        self.undrawn: defaultdict[str, list[float]] = defaultdict(list)
 
     def problem(self, present: np.ndarray, section: int, peaks: int, settings: Settings | None = None) -> Cycles:
         own = self.settings
@@ -65,11 +67,11 @@ class Families:
         if any(problem.covers(branch, seed) for branch in problem.known) or len(self.found) >= MAX_BRANCHES:
             return seed
         if seed.data.size > 10 * SMALL and np.abs(seed.data.multipliers - 1).min(initial=1) < _NEUTRAL:
-            self.others["neutral"].append(seed.u[-1])
+            self.undrawn["neutral"].append(seed.u[-1])
             return seed
         arcs = [arc._replace(points=arc.points[:-1]) if arc.end == "joined" else arc for arc in trace(problem, seed)]
         if max(abs(point.tangent[-1]) for point in joined(arcs)) < problem.stationary and seed.data.size < 10 * SMALL:
-            self.others["neutral"].append(seed.u[-1])  # a Hopf point with all its cycles at the one value
+            self.undrawn["neutral"].append(seed.u[-1])  # a Hopf point with all its cycles at the one value
             return seed
         self.found.append(Family(problem, arcs))
         for arc in arcs:
@@ -96,9 +98,9 @@ class Families:
         if outcome != member.CYCLE and not (reached < _ESCAPED * field.scale).all():
             return None  # an orbit that runs away tells of no attractor
         if outcome == member.FAILED:
-            self.others["failed"].append(coordinate)
+            self.undrawn["failed"].append(coordinate)
         elif outcome == member.UNRESOLVED:
-            self.others[REASONS[fate.reason]].append(coordinate)
+            self.undrawn[REASONS[fate.reason]].append(coordinate)
         elif outcome == member.CYCLE:
             present, section = ~orbit.gone[field.kept] | field.signed, int(field.kept[: orbit.section].sum())
             divisors = [k for k in range(1, MAX_PEAKS + 1) if orbit.peaks % k == 0]
@@ -109,16 +111,16 @@ class Families:
                 if seed := self.add(problem, problem.guess(z, coordinate), np.eye(len(z) + 2)[-1], limit):
                     return seed
             word = "neutral" if fate.settled.conserved or fate.settled.neutral else "unsolved"
-            self.others["long" if orbit.peaks > MAX_PEAKS else word].append(coordinate)
+            self.undrawn["long" if orbit.peaks > MAX_PEAKS else word].append(coordinate)
         return None
 
     def _branch_off(self, problem: Cycles, arc: Arc) -> None:
-        for event in arc.events:
-            multipliers, index = event.point.data.multipliers, event.index - 2
+        for detection in arc.detections:
+            multipliers, index = detection.point.data.multipliers, detection.index - 2
             if 0 <= index < len(multipliers) and abs(multipliers[index] + 1) < 1e-3:
-                self._double(problem, event.point)
-            elif (direction := invaders_at(problem, event)) is not None:
-                self._invade(problem, event.point, direction)
+                self._double(problem, detection.point)
+            elif (direction := invaders_at(problem, detection)) is not None:
+                self._invade(problem, detection.point, direction)
         last = arc.points[-1]
         if arc.end == "stuck" and problem.is_stable(last):
             # The timing state may have gained or lost a peak. Settling counts them afresh.

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.analysis.bifurcations.branches import Branch, Change
+from stoichjax.analysis.bifurcations.branches import Branch, EquilibriumChange
 from stoichjax.analysis.bifurcations.continuation import Arc, Point, stretches, unexplained
 from stoichjax.analysis.bifurcations.cycle_changes import CycleChange, change_at, end_of, fades, stalls
 from stoichjax.analysis.bifurcations.diagram import Bifurcation, Piece, Row, row_of
 from stoichjax.analysis.bifurcations.families import MAX_BRANCHES, MAX_PEAKS, Families, Family
 from stoichjax.analysis.bifurcations.normal_form import lyapunov_coefficient
 from stoichjax.analysis.bifurcations.periodic import Cycles
-from stoichjax.analysis.equilibria.checks import disputed
+from stoichjax.analysis.equilibria.checks import jacobian_caveats
 from stoichjax.analysis.equilibria.equilibrium import UNDECIDED, state_at
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.analysis.equilibria.sliding import Sliding
 from stoichjax.models.symbolic.equations import has_jumps
 
@@ -38,7 +38,7 @@ _NOT_DRAWN = {
 }
 
 
-class _LooseEnd(NamedTuple):
+class _ArcEnd(NamedTuple):
     """Where an arc of cycles was lost, with the piece that it draws and the end of that piece (0 or -1)."""
 
     problem: Cycles
@@ -58,13 +58,13 @@ class _LooseEnd(NamedTuple):
 class Findings:
     """Gathers the `pieces` of branches, the `points` on them, and the `caveats` that go with both."""
 
-    def __init__(self, field: Field, caveats: list[str]) -> None:
+    def __init__(self, field: VectorField, caveats: list[str]) -> None:
         self.field, (self.axis,), self.caveats = field, field.axes, caveats
         self.pieces: list[Piece] = []
         self.points: dict[Hashable, Bifurcation] = {}
         self._traced: list[Branch | Family] = []
 
-    def add_equilibria(self, branches: list[Branch], changes: list[Change]) -> None:
+    def add_equilibria(self, branches: list[Branch], changes: list[EquilibriumChange]) -> None:
         self._traced += branches
         for change in changes:
             self.points[id(change)] = self._rest_point(change)
@@ -79,7 +79,7 @@ class Findings:
                         "may not be smooth or finite."
                     )
                 for point in () if problem.singular else arc.points[:: 1 + len(arc.points) // _CHECKED]:
-                    self.caveats += disputed(problem.field, point.u, problem.present, point.held)
+                    self.caveats += jacobian_caveats(problem.field, point.u, problem.present, point.held)
 
     def add_cycles(self, families: Families) -> None:
         self._traced += families.found
@@ -87,9 +87,9 @@ class Findings:
         for problem, arcs in families.found:
             pieces = [self._cycle_piece(problem, stable, run) for stable, run in stretches(problem, arcs)]
             for arc, side in zip(arcs, (0, -1)):
-                for change in filter(None, (change_at(problem, event) for event in arc.events)):
+                for change in filter(None, (change_at(problem, detection) for detection in arc.detections)):
                     self._record(change)
-                end = _LooseEnd(problem, arc, pieces[side] if pieces else None, side)
+                end = _ArcEnd(problem, arc, pieces[side] if pieces else None, side)
                 if not self._close(end) and arc.end in ("stuck", "limit") and not fades(problem, arc):
                     loose.append(end)
             self.pieces += pieces
@@ -115,7 +115,7 @@ class Findings:
     def _place(self, coordinate: float, digits: int = 6) -> str:
         return f"{self.axis.name} = {self.axis.decode(coordinate):.{digits}g}"
 
-    def _doubts(self, change: Change | CycleChange, coordinate: float) -> list[str]:
+    def _doubts(self, change: EquilibriumChange | CycleChange, coordinate: float) -> list[str]:
         if change.confirmed:
             return []
         return [
@@ -123,35 +123,35 @@ class Findings:
             "Check it with runs at a value just below and just above."
         ]
 
-    def _rest_rows(self, field: Field, points: list[Point]) -> list[Row]:
+    def _rest_rows(self, field: VectorField, points: list[Point]) -> list[Row]:
         u, states = np.array([point.u for point in points]), np.array([point.data.local.state for point in points])
-        rates = field.tally_rates(states, field.parameters(u), np.array([point.held for point in points]))
+        rates = field.accumulator_rates(states, field.parameters(u), np.array([point.held for point in points]))
         whole, values = field.whole(states, np.nan), self.axis.decode(u[:, -1]).tolist()
         return [Row(value, np.nan, state, state, rate) for value, state, rate in zip(values, whole, rates)]
 
-    def _rest_point(self, change: Change) -> Bifurcation:
-        field, present, point = change.problem.field, change.problem.present, change.event.point
+    def _rest_point(self, change: EquilibriumChange) -> Bifurcation:
+        field, present, point = change.problem.field, change.problem.present, change.detection.point
         (row,), period, note = self._rest_rows(field, [point]), None, change.note
         if change.kind == "hopf":
-            frequency = point.data.within[change.event.index - 2].imag
+            frequency = point.data.within[change.detection.index - 2].imag
             period = float(2 * np.pi / frequency)
             if not isinstance(field, Sliding):
                 coefficient, noise = lyapunov_coefficient(field, present, point, frequency)
                 note = "supercritical" if coefficient < -noise else "subcritical" if coefficient > noise else ""
         self.caveats += self._doubts(change, point.u[-1])
-        rates = dict(zip(field.tallies, row.rates.tolist()))
+        rates = dict(zip(field.accumulators, row.rates.tolist()))
         return Bifurcation(change.kind, row.value, state_at(field, point.u, present), period, note, rates)
 
     def _cycle_row(self, point: Point) -> Row:
-        loop = point.data
-        low, high = self.field.whole(np.array([loop.low, loop.high]), np.nan)
-        return Row(float(self.axis.decode(point.u[-1])), loop.period, low, high, loop.rates)
+        cycle = point.data
+        low, high = self.field.whole(np.array([cycle.low, cycle.high]), np.nan)
+        return Row(float(self.axis.decode(point.u[-1])), cycle.period, low, high, cycle.rates)
 
     def _cycle_piece(self, problem: Cycles, stable: bool, run: list[Point]) -> Piece:
         rows = list(map(self._cycle_row, run))
-        loops = [point.data for point in run]
-        sizes = [np.where(self.field.signed, np.hypot(self.field.scale, loop.high), loop.high) for loop in loops]
-        if problem.settings.forced and all((o.high - o.low <= _STILL * size).all() for o, size in zip(loops, sizes)):
+        cycles = [point.data for point in run]
+        sizes = [np.where(self.field.signed, np.hypot(self.field.scale, cycle.high), cycle.high) for cycle in cycles]
+        if problem.settings.forced and all((o.high - o.low <= _STILL * size).all() for o, size in zip(cycles, sizes)):
             return Piece("equilibrium", stable, [row._replace(period=np.nan) for row in rows])
         return Piece("cycle", stable, rows)
 
@@ -163,10 +163,10 @@ class Findings:
             if other.kind == change.kind and other.note == change.note and same.all():
                 return
         self.caveats += self._doubts(change, change.coordinate)
-        state, rates = self.field.by_name(change.state), dict(zip(self.field.tallies, change.rates.tolist()))
+        state, rates = self.field.by_name(change.state), dict(zip(self.field.accumulators, change.rates.tolist()))
         self.points[object()] = Bifurcation(change.kind, value, state, float(change.period), change.note, rates)
 
-    def _close(self, loose: _LooseEnd) -> bool:
+    def _close(self, loose: _ArcEnd) -> bool:
         """Record the bifurcation at which an arc of cycles ends, and draw it up to there. False if there is none."""
         end, last = end_of(loose.problem, loose.arc), loose.last
         if isinstance(end, CycleChange):
@@ -183,19 +183,19 @@ class Findings:
             self.points[id(end)] = dataclasses.replace(point, period=float(closing.period), note=note)
         return end is not None
 
-    def _bridge(self, *ends: _LooseEnd) -> None:
+    def _bridge(self, *ends: _ArcEnd) -> None:
         """Join the two sides of a canard explosion, across the cycles that shooting cannot resolve."""
         small, large = sorted(ends, key=lambda end: end.last.data.size)
         note = "a small cycle explodes into a large one; a straight line stands for those in between"
         if small.problem.is_stable(small.last) != large.problem.is_stable(large.last):
             note += ", among which stability changes"
-        loop, middle = large.last.data, (small.last.u[-1] + large.last.u[-1]) / 2
-        self._record(CycleChange("canard", middle, loop.peak, loop.period, note, loop.rates))
+        cycle, middle = large.last.data, (small.last.u[-1] + large.last.u[-1]) / 2
+        self._record(CycleChange("canard", middle, cycle.peak, cycle.period, note, cycle.rates))
         small.draw_to(self._cycle_row(large.last))
 
-    def _lost(self, end: _LooseEnd) -> str:
-        loop = end.last.data
-        largest = np.abs(loop.multipliers).max(initial=0)
+    def _lost(self, end: _ArcEnd) -> str:
+        cycle = end.last.data
+        largest = np.abs(cycle.multipliers).max(initial=0)
         if stalls(end.arc):
             advice = "Its cycles change there while the parameter all but stands still, as in a canard explosion."
         elif largest > _TOO_UNSTABLE:
@@ -204,12 +204,12 @@ class Findings:
             advice = "The cycle may touch a switch there, at which the equations jump."
         else:
             advice = "If its laps are only long there, raise max_steps (--max-steps)."
-        where = f"{self._place(end.last.u[-1])} (period {loop.period:.4g})"
+        where = f"{self._place(end.last.u[-1])} (period {cycle.period:.4g})"
         return f"A branch of {end.problem.title} could not be followed past {where}. {advice}"
 
     def _search_caveats(self, families: Families) -> list[str]:
         caveats = []
-        for word, coordinates in families.others.items():
+        for word, coordinates in families.undrawn.items():
             values = ", ".join(f"{value:.4g}" for value in self.axis.decode(np.unique(coordinates)))
             caveats.append(f"At {self.axis.name} = {values} {_NOT_DRAWN[word]}")
         if len(families.found) >= MAX_BRANCHES:
@@ -217,10 +217,10 @@ class Findings:
         return caveats
 
 
-def _is_canard(one: _LooseEnd, other: _LooseEnd) -> bool:
+def _is_canard(one: _ArcEnd, other: _ArcEnd) -> bool:
     """Whether two arcs of one face stall at one value, with the one's cycle within the range of the other's."""
     if not (stalls(one.arc) and stalls(other.arc) and (one.problem.present == other.problem.present).all()):
         return False
-    small, large = sorted((one.last.data, other.last.data), key=lambda loop: loop.size)
+    small, large = sorted((one.last.data, other.last.data), key=lambda cycle: cycle.size)
     nested = ((large.low <= small.mean) & (small.mean <= large.high)).all()
     return bool(nested and abs(one.last.u[-1] - other.last.u[-1]) < _EXPLOSION and not one.problem.settings.forced)

@@ -9,7 +9,7 @@ from stoichjax.analysis.bifurcations.families import SLICES, Families
 from stoichjax.analysis.bifurcations.laps import Laps, run_laps
 from stoichjax.analysis.bifurcations.periodic import Cycles, model_at
 from stoichjax.analysis.bifurcations.progress import report
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.analysis.equilibria.roots import faces_of
 from stoichjax.analysis.equilibria.totals import Totals
 from stoichjax.errors import InputError
@@ -25,7 +25,7 @@ _ROUGH, _NEAR = 1e-8, 1e-4  # the solver's tolerance in the search, and a Newton
 _DEEPEST = 5e3  # a logarithm further from the start than this is on its way to a smaller face
 
 
-def _check_periodic(field: Field) -> None:
+def _check_periodic(field: VectorField) -> None:
     """Refuse a range over which the forcing does not keep a period."""
     (axis,) = field.axes
     for coordinate in axis.slices(3):
@@ -62,7 +62,7 @@ class ForcedCycles(Cycles):
         """The forcing sets the time, so an orbit's size is of no concern."""
         return 1.0, np.zeros(self.field.size + 1)
 
-    def bottleneck(self, points: list[Point]) -> None:
+    def slows_towards(self, points: list[Point]) -> None:
         return None
 
     def covers(self, branch: list[Point], point: Point) -> bool:
@@ -73,7 +73,7 @@ class ForcedCycles(Cycles):
 class ForcedSearch(Families):
     """Orbits of one period by Newton's method on every face, and then any others by settling."""
 
-    def __init__(self, field: Field, settings: Settings) -> None:
+    def __init__(self, field: VectorField, settings: Settings) -> None:
         _check_periodic(field)
         super().__init__(field, [], settings, ForcedCycles)
         (axis,), random = field.axes, np.random.default_rng(0)
@@ -109,7 +109,7 @@ class ForcedSearch(Families):
 
     def _probes(self) -> np.ndarray:
         """Slices, and a value between each two bifurcations."""
-        marks = np.unique([event.point.u[-1] for f in self.found for arc in f.arcs for event in arc.events])
+        marks = np.unique([detection.point.u[-1] for f in self.found for arc in f.arcs for detection in arc.detections])
         between = (marks[:-1] + 0.4382 * np.diff(marks))[np.diff(marks) > 1e-4]
         return np.concatenate([self.field.axes[0].slices(SLICES), between[:: 1 + len(between) // SLICES]])
 

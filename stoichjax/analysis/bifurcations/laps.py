@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.models.base import Model, Scalar
 from stoichjax.models.inspect import with_vector
 from stoichjax.solve.engines import Engine
@@ -26,14 +26,14 @@ class Laps(NamedTuple):
     d_period: np.ndarray
     summary: np.ndarray  # a row each for the least, greatest and mean states
     d_range: np.ndarray  # of the greatest less the least
-    rates: np.ndarray  # of the tallies, on average
+    rates: np.ndarray  # of the accumulators, on average
 
     def take(self, index: Any) -> "Laps":
         return Laps(*(part[index] for part in self))
 
 
 def run_laps(
-    field: Field,
+    field: VectorField,
     settings: Settings,
     z: np.ndarray,
     present: np.ndarray,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stoichjax.analysis.bifurcations.continuation import Point
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 
 _STEP = 1e-3  # relative. With five points, truncation and rounding both stay near 1e-10.
 _OFFSETS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
@@ -11,7 +11,9 @@ _SLOPE, _CURVATURE = np.array([1, -8, 0, 8, -1]) / (12 * _STEP), np.array([-1, 1
 _NOISE = 1e-7  # of the coefficient's terms: a smaller sum has no sign
 
 
-def lyapunov_coefficient(field: Field, present: np.ndarray, point: Point, frequency: float) -> tuple[float, float]:
+def lyapunov_coefficient(
+    field: VectorField, present: np.ndarray, point: Point, frequency: float
+) -> tuple[float, float]:
     """Re(<p, C(q, q, q*)> - 2 <p, B(q, A^-1 B(q, q*))> + <p, B(q*, (2 i w - A)^-1 B(q, q))>) / 2 w, and its noise.
 
     A is the Jacobian, with A q = i w q and <p, q> = 1. B and C, the second and third derivatives of the equations,

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from stoichjax.analysis.bifurcations.branches import DETERMINANT, TURN, Change, determinant
-from stoichjax.analysis.bifurcations.continuation import Event, Point, Problem, correct
+from stoichjax.analysis.bifurcations.branches import DETERMINANT, TURN, EquilibriumChange, determinant
+from stoichjax.analysis.bifurcations.continuation import Detection, Point, Problem, correct
 from stoichjax.analysis.bifurcations.laps import Laps, run_laps
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import with_values
 from stoichjax.solve.options import Settings
@@ -29,7 +29,7 @@ _TIGHTEST = 1e-13  # the solver's tolerance, which falls with a cycle's size
 _ALONE, _TOGETHER = -1e4, -130.0
 
 
-class Loop(NamedTuple):
+class CycleData(NamedTuple):
     """What a point of a branch of cycles holds."""
 
     period: float
@@ -38,11 +38,11 @@ class Loop(NamedTuple):
     mean: np.ndarray
     peak: np.ndarray  # the state at which it starts
     size: float  # the largest relative range of a state
-    swelling: np.ndarray  # the gradient of the logarithm of the timing state's range
+    amplitude_slope: np.ndarray  # the gradient of the logarithm of the timing state's range
     multipliers: np.ndarray  # within the face, by falling size, without the trivial ones
     invasion: np.ndarray  # the logarithm of each group of absent species' growth over a period
     mixes: list[np.ndarray]  # in which each group grows
-    rates: np.ndarray  # of the tallies
+    rates: np.ndarray  # of the accumulators
 
 
 class Cycles(Problem):
@@ -54,7 +54,13 @@ class Cycles(Problem):
     trivial = 1  # the return map has a multiplier of 0 where the flow has its 1
 
     def __init__(
-        self, field: Field, present: np.ndarray, section: int, peaks: int, settings: Settings, changes: Sequence[Change]
+        self,
+        field: VectorField,
+        present: np.ndarray,
+        section: int,
+        peaks: int,
+        settings: Settings,
+        changes: Sequence[EquilibriumChange],
     ) -> None:
         self.field, self.present, self.section, self.peaks, self.settings = field, present, section, peaks, settings
         self.axes, self.changes = field.axes, changes
@@ -119,10 +125,12 @@ class Cycles(Problem):
         shape, invasion = self.shape(lap), self._invasion(laps)
         if shape is None or invasion is None or not np.isfinite(jacobian).all():
             return None
-        self._size, swelling = shape[0], np.nan_to_num(in_u(shape[1]))
+        self._size, amplitude_slope = shape[0], np.nan_to_num(in_u(shape[1]))
         low, high, mean = lap.summary * present
         multipliers = self._multipliers(lap.d_end[:, :n][np.ix_(present, present)])
-        data = Loop(float(lap.period), low, high, mean, state, self._size, swelling, multipliers, *invasion, lap.rates)
+        data = CycleData(
+            float(lap.period), low, high, mean, state, self._size, amplitude_slope, multipliers, *invasion, lap.rates
+        )
         return Point(u, residual, jacobian, data)
 
     def shape(self, lap: Laps) -> tuple[float, np.ndarray] | None:
@@ -153,22 +161,22 @@ class Cycles(Problem):
         return np.array(exponents), mixes
 
     def tests(self, point: Point) -> np.ndarray:
-        loop = point.data
-        sizes = np.abs(loop.multipliers)
-        return np.array([point.tangent[-1], determinant(loop.multipliers - 1), *(sizes - 1), *loop.invasion])
+        cycle = point.data
+        sizes = np.abs(cycle.multipliers)
+        return np.array([point.tangent[-1], determinant(cycle.multipliers - 1), *(sizes - 1), *cycle.invasion])
 
-    def twins(self, point: Point) -> list[Point]:
+    def phase_shifts(self, point: Point) -> list[Point]:
         """The same cycle from each of its other peaks. A closed branch may lead to one of these."""
-        n, twins = self.field.size, []
+        n, phase_shifts = self.field.size, []
         onward = np.sign(point.tangent[-1]) * np.eye(n + 2)[-1]
         for peaks in range(1, self.peaks):
             z = self.decode(point.u[:n])[None]
             lap = run_laps(self.field, self.settings, z, self.present, point.u[-1], self.section, peaks).take(0)
             guess = np.append(self.encode(lap.end), point.u[n:])
-            twins.append(correct(self, guess, onward, NO_KINKS, SMALL) if lap.came_round else None)
-        return list(filter(None, twins))
+            phase_shifts.append(correct(self, guess, onward, NO_KINKS, SMALL) if lap.came_round else None)
+        return list(filter(None, phase_shifts))
 
-    def try_harder(self, point: Point) -> bool:
+    def stiffen(self, point: Point) -> bool:
         """Long laps spend most of their time at rest, where only a stiff solver can take long steps."""
         states = np.array([point.data.mean, point.data.peak])
         n, values = self.field.size, self.field.parameters(point.u[None])
@@ -184,21 +192,21 @@ class Cycles(Problem):
 
     def reach(self, point: Point) -> float:
         """A step changes the amplitude by half at most, so that it cannot pass through a Hopf point."""
-        return min(super().reach(point), 0.5 / max(abs(point.data.swelling @ point.tangent), 1e-9))
+        return min(super().reach(point), 0.5 / max(abs(point.data.amplitude_slope @ point.tangent), 1e-9))
 
-    def ending(self, points: list[Point], events: list[Event]) -> str | None:
+    def ending(self, points: list[Point], detections: list[Detection]) -> str | None:
         last = points[-1]
-        if last.data.swelling @ last.tangent < 0 and (last.data.size < _VANISHED or self.birthplace(last)):
+        if last.data.amplitude_slope @ last.tangent < 0 and (last.data.size < _VANISHED or self.shrinks_onto(last)):
             return "shrunk"
         # A turn at which no multiplier passes 1 leads back over the same cycles, as at the foot of a doubled branch.
-        flips = points[-2 - len(events)].tests * last.tests < 0
+        flips = points[-2 - len(detections)].tests * last.tests < 0
         if self.peaks > 1 and flips[TURN] and not flips[DETERMINANT]:
             return "joined"
         if any(self.covers(branch, last) for branch in self.known):
             return "joined"
-        return "slowed" if self.bottleneck(points) else None
+        return "slowed" if self.slows_towards(points) else None
 
-    def birthplace(self, point: Point) -> Change | None:
+    def shrinks_onto(self, point: Point) -> EquilibriumChange | None:
         """The Hopf or border point onto which a small cycle is shrinking."""
         if point.data.size > SMALL:
             return None
@@ -208,7 +216,7 @@ class Cycles(Problem):
         best = min(near, key=lambda change: np.abs(change.u - here).max(), default=None)
         return best if best is not None and np.abs(best.u - here).max() < 10 * point.data.size else None
 
-    def bottleneck(self, points: list[Point]) -> Change | None:
+    def slows_towards(self, points: list[Point]) -> EquilibriumChange | None:
         """The bifurcation of equilibria towards which the period grows as a power of the distance, if any."""
         if len(points) < 3 or min(points[-2].tangent[-2], points[-1].tangent[-2]) < 0.5:
             return None
@@ -235,18 +243,18 @@ class Cycles(Problem):
         return False
 
 
-def invaders_at(problem: Cycles, event: Event) -> np.ndarray | None:
-    """The mix of absent species that can just invade the cycle, if that is what the event is."""
-    loop = event.point.data
-    group = event.index - 2 - len(loop.multipliers)
-    return loop.mixes[group] if group >= 0 else None
+def invaders_at(problem: Cycles, detection: Detection) -> np.ndarray | None:
+    """The mix of absent species that can just invade the cycle, if that is what the detection is."""
+    cycle = detection.point.data
+    group = detection.index - 2 - len(cycle.multipliers)
+    return cycle.mixes[group] if group >= 0 else None
 
 
 def _trace_of(group: np.ndarray) -> float:
     return _TOGETHER if group.sum() > 1 else _ALONE
 
 
-def model_at(field: Field, coordinate: float) -> Model:
+def model_at(field: VectorField, coordinate: float) -> Model:
     """The model with its varied parameter at `coordinate`."""
     (axis,) = field.axes
     return with_values(field.model, {axis.name: float(axis.decode(coordinate))})

@@ -16,7 +16,7 @@ def report(text: str) -> None:
 
 
 @contextlib.contextmanager
-def shown(wanted: bool) -> Iterator[None]:
+def showing(wanted: bool) -> Iterator[None]:
     """Show each `report` in the block: on a terminal as a line that is rewritten, and in a log now and then."""
     if not wanted:
         yield

@@ -14,7 +14,7 @@ _NEAR_ZERO = 1e-6  # of a parameter's usual size: where a range that starts at z
 
 
 @dataclasses.dataclass(frozen=True)
-class Axis:
+class ParameterAxis:
     """A varied parameter. Its coordinate is asinh(value / unit)."""
 
     name: str
@@ -24,7 +24,7 @@ class Axis:
     steps: int = 100  # the fewest across the range
 
     @classmethod
-    def of(cls, model: Model, name: str, ends: Any) -> "Axis":
+    def of(cls, model: Model, name: str, ends: Any) -> "ParameterAxis":
         """The axis for a range that a user gave, checked. An end at zero, where equations degenerate, moves inward."""
         about = parameters_of(model).get(name)
         if about is None:
@@ -63,11 +63,11 @@ class Axis:
         return min(15 / self.steps, (self.high - self.low) / self.steps / (self.unit * np.cosh(coordinate)))
 
 
-def axes_of(model: Model, vary: Any, count: int) -> list[Axis]:
+def axes_of(model: Model, vary: Any, count: int) -> list[ParameterAxis]:
     """The axes of `vary`, which must name `count` parameters."""
     if not isinstance(vary, Mapping) or len(vary) != count:
         raise InputError(
             f"vary must map {('one parameter', 'two parameters')[count - 1]} to (FROM, TO), but is {vary!r}. "
             "bifurcate takes one parameter, and bifurcation_curves two."
         )
-    return [Axis.of(model, name, ends) for name, ends in vary.items()]
+    return [ParameterAxis.of(model, name, ends) for name, ends in vary.items()]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 
 _STEPS = np.array([1e-4, 1e-6])  # relative, for a state that is present
 _RARE = np.array([1e-6, 1e-8])  # densities, relative to the start, at which an absent species is tried
 _AGREED, _DISPUTED = 1e-4, 1e-2  # relative to the largest entry of a row
 
 
-def disputed(field: Field, u: np.ndarray, present: np.ndarray, held: np.ndarray) -> list[str]:
+def jacobian_caveats(field: VectorField, u: np.ndarray, present: np.ndarray, held: np.ndarray) -> list[str]:
     """A caveat if two differences of the rates agree with each other, but not with the exact derivative.
 
     That happens where a formula cancels to nothing at a tiny density, or has a wrong rule for its derivative.

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from stoichjax.analysis.equilibria.checks import disputed
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.checks import jacobian_caveats
+from stoichjax.analysis.equilibria.field import VectorField, field_of
 from stoichjax.analysis.equilibria.roots import Root, find_roots, usual_rates
 from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
 from stoichjax.analysis.equilibria.spectrum import eigenvalues_of, is_singular, kind_of
-from stoichjax.analysis.equilibria.tallies import field_of
 from stoichjax.errors import StoichWarning
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import require_autonomous, start_of
@@ -66,7 +65,7 @@ def equilibria(model: Model, *, init: Mapping[str, float] | None = None) -> list
     for each in (field, *sliding_fields(field, caveats)):
         for root in find_roots(each, setting, STARTS):
             found.append(_describe(each, root, negligible))
-            caveats += disputed(each, root.u, root.present, root.held) if len(found[-1].eigenvalues) else []
+            caveats += jacobian_caveats(each, root.u, root.present, root.held) if len(found[-1].eigenvalues) else []
     kinds = {point.kind for point in found}
     if "non-isolated" in kinds:
         caveats.append("Some equilibria form a continuum. One point of each is listed, with the kind 'non-isolated'.")
@@ -85,7 +84,7 @@ def warn(caveats: Iterable[str]) -> None:
         warnings.warn(caveat, StoichWarning, stacklevel=4)
 
 
-def totals_caveat(field: Field) -> list[str]:
+def totals_caveat(field: VectorField) -> list[str]:
     """That the answer holds at the start's level of each conserved total, if there is one."""
     if not field.conserved:
         return []
@@ -97,15 +96,17 @@ def totals_caveat(field: Field) -> list[str]:
     ]
 
 
-def state_at(field: Field, u: np.ndarray, present: np.ndarray) -> dict[str, float]:
+def state_at(field: VectorField, u: np.ndarray, present: np.ndarray) -> dict[str, float]:
     """The state by name, with zero for a signed state that differs from it by rounding."""
     z = u[: field.size]
     return field.by_name(field.decode(z, present & ~(field.signed & (np.abs(z) < _ZERO))))
 
 
-def _describe(field: Field, root: Root, negligible: float) -> Equilibrium:
+def _describe(field: VectorField, root: Root, negligible: float) -> Equilibrium:
     state, local = state_at(field, root.u, root.present), field(root.u[None], root.present)
-    rates = dict(zip(field.tallies, field.tally_rates(local.state, field.parameters(root.u[None]))[0].tolist()))
+    rates = dict(
+        zip(field.accumulators, field.accumulator_rates(local.state, field.parameters(root.u[None]))[0].tolist())
+    )
     linear = local.linear[0]
     if is_singular(field, root.u, root.present):
         kind = "switching" if isinstance(field, Sliding) else "singular"
@@ -113,6 +114,6 @@ def _describe(field: Field, root: Root, negligible: float) -> Equilibrium:
     eigenvalues = np.sort_complex(np.concatenate(eigenvalues_of(field, root.u, root.present, linear)))[::-1]
     kind = kind_of(eigenvalues, negligible) if root.isolated else "non-isolated"
     if isinstance(field, Sliding) and root.isolated:
-        stable = field.pull(linear) > 0 and (kind.startswith("stable") or not len(eigenvalues))
+        stable = field.switch_attraction(linear) > 0 and (kind.startswith("stable") or not len(eigenvalues))
         kind = "stable sliding" if stable else "unstable sliding"
     return Equilibrium(state, eigenvalues, kind.startswith("stable"), kind, rates)

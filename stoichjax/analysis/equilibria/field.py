@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from stoichjax.analysis.equilibria.axis import Axis
+from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.totals import Totals
 from stoichjax.kernel.cpu import Cpu
+from stoichjax.models.accumulators import accumulators as adding_up
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import count_kinks, with_vector
+from stoichjax.models.inspect import count_kinks, is_autonomous, with_vector
 from stoichjax.models.minimum import kinks
 from stoichjax.models.symbolic import equations
 from stoichjax.runtime import float64
@@ -34,7 +35,7 @@ _PROBES = 96  # more than a model has states
 _FEW, _MANY = Engine(backend=functools.partial(Cpu, share=0), lanes=8), Engine(lanes=1024)
 
 
-class Local(NamedTuple):
+class FieldValues(NamedTuple):
     """The equations at a batch of points."""
 
     state: np.ndarray
@@ -46,21 +47,26 @@ class Local(NamedTuple):
     slopes: np.ndarray  # of the gaps, in u
     inside: np.ndarray  # finite, and in the model's domain
 
-    def take(self, index: Any) -> "Local":
-        return Local(*(part[index] for part in self))
+    def take(self, index: Any) -> "FieldValues":
+        return FieldValues(*(part[index] for part in self))
 
 
-class Field:
+class VectorField:
     """The equations of `model`. The `start` sets the scale of each state and the level of any conserved total.
 
-    The states in `tallies` only add up. They are no part of a point, and `names` and `size` leave them out.
+    The states in `accumulators` only add up. They are no part of a point, and `names` and `size` leave them out.
     """
 
     def __init__(
-        self, model: Model, start: Any, axes: Sequence[Axis] = (), engine: str = "auto", tallies: Sequence[str] = ()
+        self,
+        model: Model,
+        start: Any,
+        axes: Sequence[ParameterAxis] = (),
+        engine: str = "auto",
+        accumulators: Sequence[str] = (),
     ) -> None:
-        self.model, self.axes, self.engine, self.tallies = model, tuple(axes), engine, tuple(tallies)
-        self.kept = np.array([name not in tallies for name in model.states])
+        self.model, self.axes, self.engine, self.accumulators = model, tuple(axes), engine, tuple(accumulators)
+        self.kept = np.array([name not in accumulators for name in model.states])
         self.names, self.whole_start = np.array(list(model.states))[self.kept], np.array(start, float)
         self.start, self.signed = self.whole_start[self.kept], np.array(signed_states(model))[self.kept]
         self.size, self.kinks = len(self.start), count_kinks(model)
@@ -88,15 +94,15 @@ class Field:
         """States scattered about the start."""
         return self.decode(np.random.default_rng(0).normal(0, 1.5, (_PROBES, self.size)))
 
-    def whole(self, state: np.ndarray, tallies: Any = None) -> np.ndarray:
-        """`state` with the tallies in their places, at their start unless they are given."""
+    def whole(self, state: np.ndarray, accumulators: Any = None) -> np.ndarray:
+        """`state` with the accumulators in their places, at their start unless they are given."""
         whole = np.empty((*state.shape[:-1], len(self.kept)))
         whole[..., self.kept] = state
-        whole[..., ~self.kept] = self.whole_start[~self.kept] if tallies is None else tallies
+        whole[..., ~self.kept] = self.whole_start[~self.kept] if accumulators is None else accumulators
         return whole
 
     def by_name(self, state: np.ndarray) -> dict[str, float]:
-        """A state as users get it. A tally has no value of its own."""
+        """A state as users get it. An accumulator has no value of its own."""
         return dict(zip(self.model.states, self.whole(state, np.nan).tolist()))
 
     def free_directions(self, u: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -112,7 +118,7 @@ class Field:
         basis, scale = self.free_directions(u, present), self.scale[present]
         return basis.T @ (within * scale / scale[:, None]) @ basis
 
-    def pull(self, linear: np.ndarray) -> int:
+    def switch_attraction(self, linear: np.ndarray) -> int:
         """On a switch, whether it attracts (1), repels (-1) or is only circled (0). Elsewhere nothing is to tell."""
         return 1
 
@@ -144,14 +150,14 @@ class Field:
         `held` is 1 or -1 for the side on which to hold each minimum, or 0 for the true minima.
         """
         table, inside = self._table(state, values, held)
-        if self.tallies:
+        if self.accumulators:
             rows, columns = np.r_[self.kept, [True] * self.kinks].astype(bool), np.r_[True, self.kept, True, True]
             table = table[:, rows][:, :, columns]
         return table, inside
 
-    def tally_rates(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> np.ndarray:
-        """How fast each tally grows at a batch of states."""
-        if not self.tallies:
+    def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> np.ndarray:
+        """How fast each accumulator grows at a batch of states."""
+        if not self.accumulators:
             return np.empty((len(state), 0))
         rates = self._table(state, values, held)[0][:, np.flatnonzero(~self.kept), 0]
         return np.where(np.abs(rates) < _TRACE, 0.0, rates)
@@ -165,7 +171,7 @@ class Field:
         table = engine.map(linearize, self.model, self._settings, rows, shared=(self._directions,))
         return table[:, :-1], table[:, -1, 0] > 0
 
-    def __call__(self, u: np.ndarray, present: np.ndarray, held: Any = 0) -> Local:
+    def __call__(self, u: np.ndarray, present: np.ndarray, held: Any = 0) -> FieldValues:
         n, width = self.size, u.shape[1]
         z, values = u[:, :n], self.parameters(u)
         with np.errstate(all="ignore"):
@@ -187,7 +193,23 @@ class Field:
                 jacobian = np.hstack([jacobian, gradient * stretch[:, None]])
         inside &= np.isfinite(residual).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
         linear = table[:, :n, 1 : 1 + n]
-        return Local(state, rates, linear, residual, jacobian, table[:, n:, 0], derivatives[:, n:], inside)
+        return FieldValues(state, rates, linear, residual, jacobian, table[:, n:, 0], derivatives[:, n:], inside)
+
+
+def field_of(model: Model, start: Any, axes: Sequence[ParameterAxis] = (), engine: str = "auto") -> VectorField:
+    """The model's equations without its accumulators. One that a conserved total ties to the other states is kept."""
+    names = [name for name, adds_up in zip(model.states, adding_up(model)) if adds_up]
+    if not names:
+        return VectorField(model, start, axes, engine)
+
+    def without(accumulators: Sequence[str]) -> VectorField:
+        return VectorField(model, start, axes, engine, accumulators)
+
+    least = without(names)
+    if not is_autonomous(model):  # an event may break the total
+        return least
+    tied = [name for name in names if without([n for n in names if n != name]).conserved > least.conserved]
+    return without([name for name in names if name not in tied]) if tied else least
 
 
 def unit_rows(jacobian: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.analysis.equilibria.field import REACH, Field, Local, unit_rows
+from stoichjax.analysis.equilibria.field import REACH, FieldValues, VectorField, unit_rows
 from stoichjax.errors import InputError
 from stoichjax.models.base import name_of
 
@@ -28,7 +28,7 @@ class Root(NamedTuple):
     isolated: bool
 
 
-def faces_of(field: Field) -> np.ndarray:
+def faces_of(field: VectorField) -> np.ndarray:
     """Each choice of which states are present. A signed state always is."""
     densities = int((~field.signed).sum())
     if densities > MAX_DENSITIES:
@@ -39,7 +39,7 @@ def faces_of(field: Field) -> np.ndarray:
     return np.array(list(itertools.product(*([True] if signed else [False, True] for signed in field.signed))))
 
 
-def find_roots(field: Field, settings: np.ndarray, starts: int) -> list[Root]:
+def find_roots(field: VectorField, settings: np.ndarray, starts: int) -> list[Root]:
     """The roots at each row of parameter coordinates in `settings`, from about `starts` starts for each row."""
     random, faces, n = np.random.default_rng(0), faces_of(field), field.size
     counts = np.where(faces.any(axis=1), np.maximum(starts * faces.sum(axis=1) // faces.sum(), starts // 128), 1)
@@ -61,7 +61,7 @@ def find_roots(field: Field, settings: np.ndarray, starts: int) -> list[Root]:
     return roots
 
 
-def usual_rates(field: Field, settings: np.ndarray) -> np.ndarray:
+def usual_rates(field: VectorField, settings: np.ndarray) -> np.ndarray:
     """The size that each state's equation has near the start, away from any root."""
     z = np.random.default_rng(0).normal(size=(64, field.size))
     local = field(np.hstack([z, settings[np.arange(64) % len(settings)]]), np.ones(field.size, bool))
@@ -69,12 +69,12 @@ def usual_rates(field: Field, settings: np.ndarray) -> np.ndarray:
 
 
 def _newton(
-    field: Field, u: np.ndarray, present: np.ndarray, usual: np.ndarray, random: np.random.Generator
+    field: VectorField, u: np.ndarray, present: np.ndarray, usual: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
     """The points that converge, and their faces. Lanes differ in their habits, so that no one habit hides a root."""
     n, count = field.size, len(u)
     u, last = u.copy(), np.full((count, n), np.nan)
-    cautious, rigid = random.random((2, count)) < 0.5
+    stays_inside, keeps_direction = random.random((2, count)) < 0.5
     limit = random.choice([0.5, 2.0], (count, 1))
     held = np.zeros((count, field.kinks))
     holding = random.random(count) < 0.6
@@ -83,7 +83,7 @@ def _newton(
     for iteration in range(_ITERATIONS):
         local = field(u[live], present[live], held[live])
         finite = np.isfinite(local.residual).all(axis=1) & np.isfinite(local.jacobian[..., :n]).all(axis=(1, 2))
-        good = finite & (local.inside | ~cautious[live])
+        good = finite & (local.inside | ~stays_inside[live])
         # Outside the domain, go half way back; with no point to go back to, try smaller densities.
         lost = live[~good]
         smaller = u[lost, :n] - present[lost] * random.exponential(size=(len(lost), n))
@@ -101,7 +101,7 @@ def _newton(
         if iteration == 0:
             held[live] = sides * flips[live] * (holding[live] & ~still)[:, None]
         last[live] = u[live, :n]
-        step = np.where(rigid[live, None], step / np.maximum(1, size[:, None] / limit[live]), step)
+        step = np.where(keeps_direction[live, None], step / np.maximum(1, size[:, None] / limit[live]), step)
         # Newton's step is taken in the density, not its logarithm, since growth per head is often linear in it.
         step = np.where(field.signed, step, np.log1p(np.maximum(step, -0.999)))
         u[live, :n] += np.clip(step, -limit[live], limit[live]) * present[live]
@@ -112,7 +112,7 @@ def _newton(
     return u[done], present[done]
 
 
-def _step(local: Local, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _step(local: FieldValues, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The least-squares Newton step, damped just enough to exist where roots are not isolated; and the misfit."""
     jacobian, residual = unit_rows(local.jacobian[..., :n], local.residual)
     damping = np.broadcast_to(1e-10 * np.eye(n, n + 1), (len(residual), n, n + 1))
@@ -121,14 +121,14 @@ def _step(local: Local, n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.solve(triangle[:, :n, :n], triangle[:, :n, n:])[..., 0], np.abs(residual).max(axis=1)
 
 
-def _at_rest(local: Local, present: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def _at_rest(local: FieldValues, present: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Whether the rates are zero: Newton's step is small beside a pole too, and an absent state may have inflow."""
     rounding = 1e-10 * np.einsum("bij,bj->bi", np.abs(np.nan_to_num(local.linear)), np.abs(local.state)) + 1e-30
     small = np.where(present, np.abs(local.residual[:, : len(usual)]) <= 1e-5 * usual, np.abs(local.rates) <= rounding)
     return local.inside & small.all(axis=1)
 
 
-def _distinct(field: Field, u: np.ndarray, present: np.ndarray) -> list[Root]:
+def _distinct(field: VectorField, u: np.ndarray, present: np.ndarray) -> list[Root]:
     """One of each root, and of each continuum of roots the point nearest to the start."""
     if not len(u):
         return []

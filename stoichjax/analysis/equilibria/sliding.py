@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from stoichjax.analysis.equilibria.field import Field
+from stoichjax.analysis.equilibria.field import VectorField
 
 _LINES, _PIECES, _MOST_PIECES = 96, 16, 2048  # the search: lines between random states, each cut into pieces
 _SPREADS, _FARTHEST = (1.5, 4.0, 9.0), 25.0  # of those states, in coordinates
@@ -20,10 +20,10 @@ class Jumps(NamedTuple):
     hidden: dict[str, float] | None  # a state at which the equations jump though no gap changes sign
 
 
-class Sliding(Field):
+class Sliding(VectorField):
     """The equations on one switch. A last state is the share of time spent beyond it, and its equation is the gap."""
 
-    def __init__(self, field: Field, sides: np.ndarray) -> None:
+    def __init__(self, field: VectorField, sides: np.ndarray) -> None:
         vars(self).update({name: value for name, value in vars(field).items() if name != "totals"})
         self.smooth, self.sides = field, sides
         self.size, self.names, self.signed = field.size + 1, np.append(field.names, ""), np.append(field.signed, True)
@@ -38,12 +38,12 @@ class Sliding(Field):
         table[:, n + own] = np.eye(1, table.shape[2])  # the switch that is slid along is never crossed
         return np.insert(table, n, gap, axis=1), inside & (share >= 0) & (share <= 1)
 
-    def tally_rates(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> np.ndarray:
-        near, far = (self.smooth.tally_rates(state[:, :-1], values, each) for each in self._both(held))
+    def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> np.ndarray:
+        near, far = (self.smooth.accumulator_rates(state[:, :-1], values, each) for each in self._both(held))
         return near + state[:, -1:] * (far - near)
 
-    def whole(self, state: np.ndarray, tallies: Any = None) -> np.ndarray:
-        return self.smooth.whole(state[..., :-1], tallies)
+    def whole(self, state: np.ndarray, accumulators: Any = None) -> np.ndarray:
+        return self.smooth.whole(state[..., :-1], accumulators)
 
     def restricted(self, u: np.ndarray, present: np.ndarray, within: np.ndarray) -> np.ndarray:
         """The share adjusts so that the orbit stays on the switch, which projects the flow along the jump."""
@@ -54,7 +54,7 @@ class Sliding(Field):
         basis = scipy.linalg.null_space(np.vstack([normal / np.abs(normal).max(), totals]))
         return basis.T @ (jacobian - np.outer(jump, normal @ jacobian) / (normal @ jump)) @ basis
 
-    def pull(self, linear: np.ndarray) -> int:
+    def switch_attraction(self, linear: np.ndarray) -> int:
         terms = linear[-1, :-1] * linear[:-1, -1]
         return int(-np.sign(terms.sum())) if abs(terms.sum()) > 1e-9 * np.abs(terms).sum() else 0
 
@@ -62,7 +62,7 @@ class Sliding(Field):
         return [np.where(self.sides == 0, held, side * self.sides) for side in (-1, 1)]
 
 
-def sliding_fields(field: Field, caveats: list[str]) -> list[Sliding]:
+def sliding_fields(field: VectorField, caveats: list[str]) -> list[Sliding]:
     """A field for each switch at which the equations jump. What that leaves out is added to `caveats`."""
     switches, hidden = find_jumps(field)
     if hidden is not None:
@@ -76,7 +76,7 @@ def sliding_fields(field: Field, caveats: list[str]) -> list[Sliding]:
     return [Sliding(field, sides) for sides in switches]
 
 
-def find_jumps(field: Field) -> Jumps:
+def find_jumps(field: VectorField) -> Jumps:
     """Halve each piece of some random lines for as long as the rates change along it by more than their slopes say."""
     random, n = np.random.default_rng(0), field.size
     ends = (random.normal(size=(2, _LINES, n)) * random.choice(_SPREADS, (_LINES, 1))).clip(-_FARTHEST, _FARTHEST)
@@ -87,8 +87,8 @@ def find_jumps(field: Field) -> Jumps:
         if halving:
             middle = (first + last) / 2
             first, last = np.vstack([first, middle]), np.vstack([middle, last])
-        surprise, sides = _surprise(field, first, last)
-        kept = np.argsort(-surprise)[: min(np.count_nonzero(surprise > _LEAST_JUMP), _MOST_PIECES // 2)]
+        missed_share, sides = _missed_change(field, first, last)
+        kept = np.argsort(-missed_share)[: min(np.count_nonzero(missed_share > _LEAST_JUMP), _MOST_PIECES // 2)]
         first, last, sides = first[kept], last[kept], sides[kept]
         if not len(kept):
             return Jumps([], None)
@@ -101,7 +101,7 @@ def find_jumps(field: Field) -> Jumps:
     return Jumps([np.array(each) for each in sorted(switches)], hidden)
 
 
-def _surprise(field: Field, first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _missed_change(field: VectorField, first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The relative change of the rates that the trapezoidal rule misses; and the new side of each gap that flips."""
     n, u = field.size, np.vstack([first, last])
     states = field.decode(u[:, :n])
@@ -112,5 +112,5 @@ def _surprise(field: Field, first: np.ndarray, last: np.ndarray) -> tuple[np.nda
         missed = (b - a)[:, :n, 0] - np.einsum("bij,bj->bi", slopes, y - x)
         steepest = np.maximum(np.abs(a), np.abs(b))[:, :n]
         terms = steepest[..., 0] + np.einsum("bij,bj->bi", steepest[..., 1 : 1 + n], field.stretch(x))
-        surprise = np.nan_to_num(np.abs(missed) / terms, posinf=0).max(axis=1) * inside.reshape(2, -1).all(axis=0)
-    return surprise, (b[:, n:, 0] >= 0).astype(int) - (a[:, n:, 0] >= 0)
+        missed_share = np.nan_to_num(np.abs(missed) / terms, posinf=0).max(axis=1) * inside.reshape(2, -1).all(axis=0)
+    return missed_share, (b[:, n:, 0] >= 0).astype(int) - (a[:, n:, 0] >= 0)

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from stoichjax.analysis.equilibria.field import FLOOR, Field
+from stoichjax.analysis.equilibria.field import FLOOR, VectorField
 
 _ROUNDING = 1e-12  # of the largest eigenvalue: a smaller real part has no sign
 REAL = 1e-7  # a smaller imaginary part, relative to the size, is a double real eigenvalue that rounding has split
 
 
-def eigenvalues_of(field: Field, u: np.ndarray, present: np.ndarray, linear: np.ndarray) -> tuple[np.ndarray, ...]:
+def eigenvalues_of(
+    field: VectorField, u: np.ndarray, present: np.ndarray, linear: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The eigenvalues within the face and those across it, the largest real part first.
 
     The zero that each conserved total adds is left out: no orbit moves in that direction.
@@ -20,7 +22,7 @@ def eigenvalues_of(field: Field, u: np.ndarray, present: np.ndarray, linear: np.
     return tuple(np.sort_complex(np.linalg.eigvals(block))[::-1] for block in (within, across))
 
 
-def is_singular(field: Field, u: np.ndarray, present: np.ndarray) -> bool:
+def is_singular(field: VectorField, u: np.ndarray, present: np.ndarray) -> bool:
     """Whether the Jacobian has no limit at a boundary point, as where the equations hold a ratio of absent states.
 
     Nor is there one on a switch along which no orbit slides.
@@ -29,7 +31,7 @@ def is_singular(field: Field, u: np.ndarray, present: np.ndarray) -> bool:
     states = np.tile(field.decode(u[: field.size], present), (1 + len(absent), 1))
     states[1 + np.arange(len(absent)), absent] = 1e3 * FLOOR
     linear = field.evaluate(states, field.parameters(u[None]))[0][:, : field.size, 1 : 1 + field.size]
-    if not np.isfinite(linear).all() or not field.pull(linear[0]):
+    if not np.isfinite(linear).all() or not field.switch_attraction(linear[0]):
         return True
     own = np.diagonal(linear, axis1=1, axis2=2)
     return bool(np.abs(own - own[0]).max() > 1e-6 * np.abs(own[0]).max() + 1e-30)

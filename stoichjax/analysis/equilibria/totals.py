@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg
 
-from stoichjax.analysis.equilibria.axis import Axis
+from stoichjax.analysis.equilibria.axis import ParameterAxis
 
 ROUNDING = 1e-12  # the relative error of rates that come straight from the equations
 _NUDGE = 1e-6  # of a parameter's coordinate, for the slope of the weights, which only guides Newton's method
@@ -24,7 +24,7 @@ class Totals:
         moves: Callable[[np.ndarray], np.ndarray],
         start: np.ndarray,
         scale: np.ndarray,
-        axes: Sequence[Axis],
+        axes: Sequence[ParameterAxis],
         noise: float = ROUNDING,
     ) -> None:
         self._moves, self._start, self._scale, self._axes, self._noise = moves, start, scale, axes, noise
