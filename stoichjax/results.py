@@ -1,11 +1,10 @@
 """Labelled results: their attributes, and their files."""
 
-import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,15 @@ import xarray as xr
 
 from stoichjax import __version__
 from stoichjax.chunk_files import check_store
-from stoichjax.errors import InputError, unknown
+from stoichjax.codes import MOST_READ_AT_ONCE, with_words, words_of
+from stoichjax.errors import InputError
 from stoichjax.files import PathLike, inert, note_input, write_result
 
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".csv")
-_SLAB = 2**25  # cells
 _ASCII_PATHS_ONLY = os.name == "nt"  # there, the NetCDF library garbles any other letter in a path
+
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
 def described(meaning: str, units: str) -> dict[str, str]:
@@ -56,48 +57,28 @@ def record_in(result: xr.Dataset) -> dict[str, Any]:
     return record | ({"text": attrs["model_text"]} if "model_text" in attrs else {})
 
 
-def labels(field: xr.DataArray) -> xr.DataArray:
-    """A field of codes, such as `outcome`, as words. A cell with no value gets the empty word."""
-    if "flag_meanings" not in field.attrs:
-        raise InputError(f"{field.name!r} holds numbers, not codes, so it has no labels.")
-    words = np.array([*field.attrs["flag_meanings"].split(), ""])
-    codes = np.asarray(field.values)
-    known = (codes >= 0) & (codes < len(words) - 1)
+def labels(field: _Labelled) -> _Labelled:
+    """A field of codes, such as `outcome`, as words; or a dataset, with words in each such field.
+
+    A cell with no value gets the empty word.
+    """
+    if isinstance(field, xr.Dataset):
+        return field.assign({name: labels(each) for name, each in field.items() if words_of(each)})
+    if not isinstance(field, xr.DataArray):
+        raise InputError(f"labels takes a result or one of its fields, not a {type(field).__name__}. Apply it earlier.")
+    # Some steps of xarray drop a field's attributes, or keep only those of the first of several fields.
+    meanings = getattr(field.data, "words", words_of(field))
+    if not meanings:
+        raise InputError(f"{field.name!r} does not hold one kind of code, so it has no labels.")
+    words, codes = np.array([*meanings, ""]), np.asarray(field.values)
+    known = (codes >= 0) & (codes < len(meanings))
     return xr.DataArray(words[np.where(known, codes, -1).astype(int)], field.coords, field.dims, field.name)
-
-
-class _Codes(xr.Variable):
-    """Integer codes that can be compared with their words. Plain integers would just differ from every word."""
-
-    __slots__ = ()
-
-    def _code(self, other: Any) -> Any:
-        words = self.attrs.get("flag_meanings", "").split()
-        if not isinstance(other, str) or not words:
-            return other
-        if other not in words:
-            raise unknown("value", other, words)
-        return words.index(other)
-
-    def __eq__(self, other: Any) -> Any:
-        return super().__eq__(self._code(other))
-
-    def __ne__(self, other: Any) -> Any:
-        return super().__ne__(self._code(other))
-
-
-def with_words(result: xr.Dataset) -> xr.Dataset:
-    """The same dataset, in which a field of codes can be compared with a word: `result.outcome == "cycle"`."""
-    coded = {name: copy.copy(field.variable) for name, field in result.items() if "flag_meanings" in field.attrs}
-    for variable in coded.values():
-        variable.__class__ = _Codes  # unlike the constructor, this leaves a store's values unread
-    return result.assign(coded)
 
 
 def count_codes(field: xr.DataArray) -> dict[str, int]:
     """How many cells have each word. A store is read a slab at a time."""
     words, axis = field.attrs["flag_meanings"].split(), field.dims[int(np.argmax(field.shape))]
-    step, counts = max(field.sizes[axis] * _SLAB // field.size, 1), np.zeros(len(words), int)
+    step, counts = max(field.sizes[axis] * MOST_READ_AT_ONCE // field.size, 1), np.zeros(len(words), int)
     for at in range(0, field.sizes[axis], step):
         codes = field.isel({axis: slice(at, at + step)}).values
         counts += [np.count_nonzero(codes == code) for code in range(len(words))]
@@ -106,7 +87,7 @@ def count_codes(field: xr.DataArray) -> dict[str, int]:
 
 def table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each cell or time, with words for codes, as written to CSV."""
-    worded = result.assign({name: labels(v) for name, v in result.items() if "flag_meanings" in v.attrs})
+    worded = labels(result)
     rows = worded if worded.dims else worded.expand_dims("_row")
     frame = rows.to_dataframe().reset_index()[[*result.coords, *result.data_vars]]
     if "outcome" in frame:
@@ -182,4 +163,4 @@ def load(path: PathLike) -> xr.Dataset:
         raise InputError(f"'{source}' has format version {result.attrs['format_version']}. Upgrade stoichjax.")
     order = result.attrs.get("fields", "").split()  # Zarr keeps none
     names = sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))
-    return with_words(result[names])
+    return with_words(result[names], is_stored=source.is_dir())

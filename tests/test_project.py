@@ -23,6 +23,7 @@ LAYERS = [
     "files",
     "runtime",
     "chunk_files",
+    "codes",
     "results",
     "kernel",
     "tables",

@@ -10,13 +10,14 @@ from typing import Any, Protocol
 
 import xarray as xr
 
+from stoichjax.codes import with_words
 from stoichjax.ensemble.grid import Chunk, shape_of
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.workers import Local, Workers
 from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, check_output
-from stoichjax.results import SUFFIXES, save, with_words
+from stoichjax.results import SUFFIXES, save
 
 MAX_CHUNK = 20_000_000
 _LEAST_CHUNK = 512  # below this, idle lanes cost more than another core gains

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stoichjax.codes import with_words
 from stoichjax.errors import InputError, NoAnswerError, finite, whole
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import declared, start_of
 from stoichjax.models.registry import record_of
 from stoichjax.models.schedule import check_span
-from stoichjax.results import described, flags, provenance, with_words
+from stoichjax.results import described, flags, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import has_zeros
 from stoichjax.solve.engines import Engine, for_one
