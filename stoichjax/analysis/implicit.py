@@ -15,6 +15,7 @@ from jax import Array
 from stoichjax.analysis.cycles.shooting import Linearized, linearize
 from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.inspect import with_vector
+from stoichjax.models.structure import accumulators
 from stoichjax.solve.coordinates import field, shown
 from stoichjax.solve.linear import choose, factorize, least_squares, times
 from stoichjax.solve.options import Settings
@@ -22,7 +23,7 @@ from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import path
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.settle.measure import Orbit, Settled, faded, vanished
-from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, adding_up
+from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM
 
 PATH_RTOL = 1e-10  # no path needs a lower tolerance
 
@@ -59,7 +60,7 @@ def on_cycle(model: Model, settings: Settings, start: Values, orbit: Orbit, lap:
 
 def at_equilibrium(model: Model, settings: Settings, start: Values, point: Orbit) -> Local:
     """As for a cycle, with no period and each state's value as its least, greatest and mean."""
-    point, adds_up = vanished(model, point, settings), adding_up(model, settings)
+    point, adds_up = vanished(model, point, settings), accumulators(model)
     n, logged = len(point.z), tuple(point.logged)
 
     def rates_and_quantities(inputs: Array) -> tuple[Array, Array]:
@@ -84,7 +85,7 @@ def _row_weights(jacobian: Array, rates: Array, point: Orbit, adds_up: np.ndarra
 
 
 def _local(model: Model, settings: Settings, orbit: Orbit, values: Array, slopes: Array, inverse: Array) -> Local:
-    adds_up, n = adding_up(model, settings), len(orbit.z)
+    adds_up, n = accumulators(model), len(orbit.z)
     isolated = norm(inverse) < 1 / precision_of(values).neutral
     rates = iter(values[1 + 3 * n :])
     growing = jnp.array([next(rates) != 0 if each else False for each in adds_up])
@@ -118,7 +119,7 @@ def _follow(
     at = point.z, parameter_vector(model, point.z), jnp.stack(start)
     by_z, *by_inputs = jax.jacfwd(drift, (0, 1, 2))(*at)
     # An invariant that counts what has added up says nothing about the rest.
-    usable = ~jnp.any((by_z != 0) & adding_up(model, settings), axis=1, keepdims=True)
+    usable = ~jnp.any((by_z != 0) & accumulators(model), axis=1, keepdims=True)
     weight = jnp.where(usable, 1 / jnp.linalg.norm(by_z, axis=1, keepdims=True), 0)
     kept = -jnp.column_stack([drift(*at), *by_inputs, jnp.zeros_like(by_z)])
     solved = least_squares(jnp.vstack([matrix, weight * by_z]), jnp.vstack([right, weight * kept]))

@@ -28,9 +28,10 @@ from stoichjax.models.base import Model, Values, name_of
 from stoichjax.models.inspect import require_autonomous, row_of, start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
+from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.results import provenance
 from stoichjax.runtime import float64
-from stoichjax.solve.coordinates import encode, field, signed_states
+from stoichjax.solve.coordinates import encode, field
 from stoichjax.solve.engines import Engine, for_one
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.settle import member
@@ -223,7 +224,7 @@ def _where_settled(
         if of == "period":
             raise no_cycle(model, reached.orbit, settings)
         return _equilibrium(model, start, reached.orbit, settings)
-    if of in model.states and not member.adding_up(model, settings)[list(model.states).index(of)]:
+    if of in model.states and not accumulators(model)[list(model.states).index(of)]:
         raise NoAnswerError(
             f"The orbit settles on a cycle, so {of} has no one value. Ask for {of}_mean, {of}_min or {of}_max, "
             "or for the equilibrium nearest to the start with unstable (--unstable)."
@@ -260,7 +261,7 @@ def _at_equilibrium(model: Model, settings: Settings, start: Values, point: Orbi
 
 
 def _nearest_equilibrium(model: Model, start: Values, settings: Settings) -> Orbit:
-    adds_up, own = member.adding_up(model, settings), dict(zip(model.states, start))
+    adds_up, own = accumulators(model), dict(zip(model.states, start))
     states = np.array([list((own | each.state).values()) for each in equilibria(model)], float).reshape(-1, len(start))
     states = np.where(adds_up, start, states)
     if not len(states):

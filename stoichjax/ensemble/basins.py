@@ -14,14 +14,15 @@ from jax import Array
 
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import feasible, unpack
-from stoichjax.solve.coordinates import decode, encode, signed_states
+from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.solve.coordinates import decode, encode
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.linear import factorize
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle.irregular import CHAOS, GROWTH, HETEROCLINIC, MOTIONS, TORUS
 from stoichjax.solve.settle.leap import norm
-from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, adding_up, sampled_rates
+from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, sampled_rates
 
 _WIDE = 100.0  # the first starts lie within this factor of a density's own
 _MARGIN = 2.0  # the others reach this many times as far as any attractor
@@ -46,7 +47,7 @@ def basins(
     """`attractors` and the basin of each state, from `starts` starts. `own` holds the results of the first."""
     from scipy.stats import qmc
 
-    n, signed, adds_up = len(model.states), np.array(signed_states(model)), adding_up(model, settings)
+    n, signed, adds_up = len(model.states), np.array(signed_states(model)), accumulators(model)
     names = ["outcome", "reason", "period"]
     names += [f"{state}_{kind}" for kind in ("min", "max", "mean", "persists") for state in model.states]
     ends = {name: own[name][:, None] for name in names}
@@ -134,7 +135,7 @@ def _ceilings(model: Model, _: Settings, row: Array, sizes: Array) -> Array:
 
 def _linear_laws(engine: Engine, model: Model, settings: Settings, rows: np.ndarray) -> np.ndarray:
     """For each row, the weighted sums of states that the model conserves, as rows of a matrix that zeros fill up."""
-    n, adds_up = len(model.states), adding_up(model, settings)
+    n, adds_up = len(model.states), accumulators(model)
     samples = np.nan_to_num(engine.map(_sampled_rates, model, settings, rows)[:, ~adds_up], posinf=0, neginf=0)
     length = np.linalg.norm(samples, axis=2, keepdims=True)
     length = np.where(length > 0, length, 1)
@@ -153,7 +154,7 @@ def _admit(model: Model, settings: Settings, row: Array, tried: Array, laws: Arr
     """`tried`, moved to where what is conserved has its values at the cell's start; and whether that is feasible."""
     model, start = unpack(model, row)
     z, logged = encode(model, tuple(tried))
-    movable, limits = ~adding_up(model, settings), precision_of(row)
+    movable, limits = ~accumulators(model), precision_of(row)
 
     def conserved(state: Any) -> Array:
         return jnp.stack([*jnp.sum(laws * jnp.stack(state), axis=1), *model.invariants(state).values()])

@@ -18,10 +18,11 @@ from stoichjax.ensemble.basins import basins
 from stoichjax.ensemble.lanes import settle_all
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import start_names, unpack
+from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.models.symbolic import equations
 from stoichjax.results import described, flags
 from stoichjax.runtime import float64
-from stoichjax.solve.coordinates import RUN_OUT, decode, field, floor_of, floored, signed_states
+from stoichjax.solve.coordinates import RUN_OUT, decode, field, floor_of, floored
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
@@ -36,9 +37,8 @@ from stoichjax.solve.settle.member import (
     OUTCOMES,
     RUNNING,
     UNRESOLVED,
-    adding_up,
 )
-from stoichjax.solve.settle.stages import Fate, fates, take
+from stoichjax.solve.settle.stages import AttractorResult, fates, take
 
 NO_CODE = -1  # in a field of codes: no value. In `outcome`: not computed yet.
 
@@ -79,7 +79,7 @@ class Job:
             found[f"sensitivity_{name}"] = Field(nan, described(f"index of {self.sensitivity} to {name}", ""))
         if self.lyapunov:
             found["lyapunov"] = Field(nan, described("largest Lyapunov exponent", f"1/{model.time_unit or 'time'}"))
-        for (name, state), adds_up in zip(states_of(model).items(), adding_up(model, self.settings)):
+        for (name, state), adds_up in zip(states_of(model).items(), accumulators(model)):
             units = f"{state.units}/{model.time_unit}" if state.units and model.time_unit else ""
             found |= {f"{name}_rate": Field(nan, described(f"mean gain of {name}", units))} if adds_up else {}
         found["reason"] = Field(no_code, flags(REASONS))
@@ -131,7 +131,7 @@ class _Batch:
     model: Model
     settings: Settings
     rows: np.ndarray
-    fate: Fate
+    fate: AttractorResult
     found: Fields
 
     @property
@@ -163,7 +163,7 @@ class _Batch:
         model, fate, found, settled = self.model, self.fate, self.found, self.settled
         estimated = np.isin(fate.reason, MOTIONS)
         has_run = ~np.isin(found["outcome"], (INFEASIBLE, FAILED))
-        states = zip(model.states, signed_states(model), adding_up(model, self.settings))
+        states = zip(model.states, signed_states(model), accumulators(model))
         for i, (name, signed, adds_up) in enumerate(states):
             for kind, estimates in zip(("min", "max", "mean"), fate.estimates[estimated, :, i].T):
                 found[f"{name}_{kind}"][estimated] = estimates
@@ -205,7 +205,7 @@ def summarize(model: Model, settings: Settings, row: Array, reached: Settled) ->
     This last period is also a check: an orbit that does not close is unresolved, whatever its laps suggested.
     """
     (model, _), orbit, limits = unpack(model, row), reached.orbit, precision_of(row)
-    n, dead = len(orbit.z), orbit.gone & ~adding_up(model, settings)
+    n, dead = len(orbit.z), orbit.gone & ~accumulators(model)
     # Under a sharp pulse, steps that are accurate enough are still too long for the cubics that find the extremes.
     rtol = jnp.maximum(reached.tolerance / 30, limits.tightest) if settings.forced else reached.tolerance
     found = measure(model, orbit, settings, rtol, limits.closure)
@@ -255,7 +255,7 @@ def _linearization(model: Model, settings: Settings, row: Array, reached: Settle
     z = jnp.where(out, math.log(floor) + 1, orbit.z)
     growth = jnp.where(orbit.logged, rates(z), 0)
     matrix = jax.jacfwd(rates)(z) + jnp.diag(growth)
-    there = (orbit.logged | jnp.array(signed_states(model))) & ~adding_up(model, settings)
+    there = (orbit.logged | jnp.array(signed_states(model))) & ~accumulators(model)
     there &= ~out | ((growth < 0) & (growth > -(floor**-0.1)))
     matrix = jnp.where(there[:, None] & there, matrix, 0)
     return jnp.where(there[:, None] & there, matrix, -2 * len(there) * jnp.max(jnp.abs(matrix)) * jnp.eye(len(there)))

@@ -240,14 +240,12 @@ def usual_values(model: Model) -> list[float]:
     return [float(value) if isinstance(value, int | float) else 1.0 for value in values]
 
 
-def is_built_in(model: Model) -> bool:
-    """Whether this is a model of the catalogue, and not a user's subclass of one."""
-    return type(model).__module__.startswith("stoichjax.models.catalogue.")
+def has_fixed_equations(model: Model) -> bool:
+    """Whether the model is of the catalogue or from a text, and not a user's class, which may read what has changed.
 
-
-def is_text(model: Model) -> bool:
-    """Whether the model was read from text. Like those of the catalogue, its equations then never change."""
-    return type(model).__module__.startswith("stoichjax.models.text.")
+    This says only whether its equations need to be traced again. No result depends on it.
+    """
+    return type(model).__module__.startswith(("stoichjax.models.catalogue.", "stoichjax.models.text."))
 
 
 def events_of(model: Model) -> Sequence[Event]:

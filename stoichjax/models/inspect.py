@@ -10,9 +10,7 @@ import numpy as np
 
 from stoichjax.errors import InputError, finite, unknown
 from stoichjax.models.base import Model, Values, events_of, inputs_of, name_of, noise_of, parameters_of, states_of
-from stoichjax.models.minimum import kinks
 from stoichjax.models.schedule import check_events, check_times, is_possible, period_of
-from stoichjax.models.symbolic import equations
 from stoichjax.runtime import float64
 
 M = TypeVar("M", bound=Model)
@@ -136,17 +134,6 @@ def check_names(states: Collection[str], parameters: Collection[str], quantities
 def declared(model: Model) -> list[list[str]]:
     """The names of the model's derived quantities, of its invariants, and of the conditions of its domain."""
     return [list(names) for names in jax.eval_shape(_declared, model, 0.0, (1.0,) * len(model.states))]
-
-
-def count_kinks(model: Model) -> int:
-    """How many gaps a block of `kinks` collects from `equations.rates`."""
-
-    def gaps(model: Model, state: Values) -> list[Any]:
-        with kinks() as found:
-            equations.rates(model, 0.0, state)
-        return found
-
-    return len(jax.eval_shape(lambda *given: gaps(*given), model, (1.0,) * len(model.states)))
 
 
 def is_autonomous(model: Model) -> bool:

@@ -69,7 +69,7 @@ class _Controller(diffrax.PIDController):
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, y_error: Any, *rest: Any) -> Any:  # type: ignore[override]
         (model, logged, rtol, atol, budget), (order, (state, steps)) = args, rest
-        error = control.error_ratio(y_error, y0, y1, logged, rtol, atol)
+        error = control.error_ratio(y_error, y0, y1, logged, rtol, control.absolute_tolerances(model, y0, logged, atol))
         error = jnp.where(control.in_domain(model, y1, logged) & jnp.isfinite(error), jnp.sqrt(error), jnp.inf)
         keep, t0, t1, jumped, state, result = super().adapt_step_size(t0, t1, 0.0, 0.0, args, error, order, state)
         spent = (steps >= budget) | ~(t1 - t0 > control.least_size(t0))

@@ -4,17 +4,32 @@ A signed state, or a density that starts at zero, is carried as it is. `logged` 
 A density that has run out keeps its logarithm, at the value `RUN_OUT`.
 """
 
-from typing import Any
+import functools
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.models.base import Model, Scalar, Values, is_built_in, states_of
+from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.evaluation import quotient
 from stoichjax.solve.linear import pinned
 
 RUN_OUT = -1e30
+# Powers of the floor. A species with stages is shown no fainter than the first, and a pool with what feeds it than the
+# second. Inflow below the third is the floor's own doing, unless it comes from such a face: then the fourth holds.
+_SPECIES_LEVEL, _POOL_LEVEL, _LEAST_INFLOW, _LEAST_INFLOW_WITHIN = 0.85, 0.7, 0.5, 0.925
+
+
+class View(NamedTuple):
+    """The state as the model's equations are shown it."""
+
+    state: Values
+    lifts: Values  # by how much each logarithm was raised with the rest of its face
+    least_inflow: Values  # a smaller gain of a density at the floor is none
 
 
 def floor_of(value: Any) -> float:
@@ -24,10 +39,6 @@ def floor_of(value: Any) -> float:
     differentiated twice without overflow. The logarithm itself is free to fall further.
     """
     return 1e-100 if jnp.result_type(value) == np.float64 else 1e-17
-
-
-def signed_states(model: Model) -> tuple[bool, ...]:
-    return tuple(state.signed for state in states_of(model).values())
 
 
 def has_zeros(model: Model, start: Values) -> bool:
@@ -51,8 +62,9 @@ def logarithm(x: Scalar) -> Scalar:
 
 
 def ran_out(model: Model, z: Values, logged: Values) -> Values:
-    """Which densities have reached zero, by an event or in finite time. In the catalogue's models none can."""
-    return tuple(log is not False and not is_built_in(model) and log & (v < RUN_OUT / 2) for v, log in zip(z, logged))
+    """Which densities have reached zero, by an event or in finite time. It is plainly False where none can."""
+    possible = structure_of(model).can_run_out
+    return tuple(log is not False and possible and log & (v < RUN_OUT / 2) for v, log in zip(z, logged))
 
 
 def either(logged: Any, if_logged: Any, if_not: Any) -> Any:
@@ -76,34 +88,57 @@ def floored(model: Model, state: Values) -> Values:
 
 
 def shown(model: Model, z: Values, logged: Values) -> Values:
-    """The `floored` state at coordinates `z`."""
-    return tuple(
-        v if signed else _at_least(floor_of(v), either(log, jnp.exp(v), v))
-        for v, log, signed in zip(z, logged, signed_states(model))
+    """The state at coordinates `z` as the equations are shown it."""
+    return view(model, z, logged).state
+
+
+def view(model: Model, z: Values, logged: Values) -> View:
+    """The `floored` state at coordinates `z`. A face that is near the floor is first raised as a whole.
+
+    That keeps the ratios of its members, on which their growth per head depends, however rare they all become.
+    """
+    structure, floor = structure_of(model), floor_of(z[0])
+    raised, lifts = list(z), [0.0] * len(z)
+    least_inflow: list[Any] = [floor**_LEAST_INFLOW] * len(z)
+    for face in sorted({face for face in structure.faces if len(face) > 1}):
+        level = math.log(floor) * (_SPECIES_LEVEL if face in structure.species else _POOL_LEVEL)
+        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, (either(logged[i], z[i], 0.0) for i in face)))
+        is_faint = (top < level) & (top > RUN_OUT / 2)
+        for i in face:
+            further = is_faint & (level - top > lifts[i])
+            raised[i] = jnp.where(further, (z[i] - top) + level, raised[i])
+            lifts[i] = jnp.where(further, level - top, lifts[i])
+            if structure.faces[i] == face:
+                within = (top < math.log(floor) * _LEAST_INFLOW / 2) & (top > RUN_OUT / 2)
+                least_inflow[i] = jnp.where(within, floor**_LEAST_INFLOW_WITHIN, least_inflow[i]).astype(top.dtype)
+    state = tuple(
+        v if signed else _at_least(floor, either(log, jnp.exp(v), v))
+        for v, log, signed in zip(raised, logged, signed_states(model))
     )
+    return View(state, lifts, least_inflow)
 
 
 def field(model: Model, t: Scalar, z: Values, logged: Values) -> Values:
     """The time derivative of `z`. For a density that has run out it is the inflow, if there is any."""
-    state = shown(model, z, logged)
-    return _in_coordinates(model, t, z, logged, state, equations.rates(model, t, state))
+    seen = view(model, z, logged)
+    return _in_coordinates(model, t, z, logged, seen, equations.rates(model, t, seen.state))
 
 
 def probe(model: Model, t: Scalar, z: Values, logged: Values, sides: Values | None) -> equations.Evaluated:
     """The `field` with its switches, which are held if `sides` are given."""
-    state = shown(model, z, logged)
-    found = equations.probe(model, t, state, sides)
-    return found._replace(rates=_in_coordinates(model, t, z, logged, state, found.rates))
+    seen = view(model, z, logged)
+    found = equations.probe(model, t, seen.state, sides)
+    return found._replace(rates=_in_coordinates(model, t, z, logged, seen, found.rates))
 
 
-def _in_coordinates(model: Model, t: Scalar, z: Values, logged: Values, state: Values, rates: Values) -> Values:
+def _in_coordinates(model: Model, t: Scalar, z: Values, logged: Values, seen: View, rates: Values) -> Values:
     found = []
-    for rate, x, log, signed, out in zip(rates, state, logged, signed_states(model), ran_out(model, z, logged)):
+    parts = zip(rates, seen.state, seen.least_inflow, logged, signed_states(model), ran_out(model, z, logged))
+    for rate, x, least_inflow, log, signed, out in parts:
         rate = jnp.asarray(rate, x.dtype)
         if not signed:
             log = log if out is False else log & ~out
-            # An absent species grows only because of the floor. Real inflow is far above its square root.
-            absent = (x <= floor_of(x)) & (rate < floor_of(x) ** 0.5)
+            absent = (x <= floor_of(x)) & (rate < least_inflow)
             rate = either(log, rate, jnp.where(absent, 0.0, rate))
         found.append(pinned(rate, t) if log is False else quotient(rate, either(log, x, 1.0)))
     return tuple(found)

@@ -13,9 +13,8 @@ from stoichjax.models.base import (
     Model,
     Values,
     events_of,
+    has_fixed_equations,
     inputs_of,
-    is_built_in,
-    is_text,
     name_of,
     noise_of,
     parameters_of,
@@ -27,7 +26,7 @@ from stoichjax.models.base import (
 
 def fingerprint_of(model: Model) -> str:
     """A user's class is traced each time, as it may read an array that has changed since. Our own read none."""
-    if is_built_in(model) or is_text(model):  # the cache knows this package's source
+    if has_fixed_equations(model):  # the cache knows this package's source
         cls = type(model)
         described = (
             cls.__qualname__,

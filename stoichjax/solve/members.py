@@ -15,8 +15,9 @@ from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values, noise_of
 from stoichjax.models.inspect import feasible, unpack
+from stoichjax.models.structure import signed_states
 from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import decode, either, encode, field, floored, signed_states
+from stoichjax.solve.coordinates import decode, either, encode, field, floored
 from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import brownian, control, loop, passage
 from stoichjax.solve.stepper.methods import Step

@@ -88,7 +88,7 @@ def with_engine(options: Options | None, engine: str | None) -> Options:
 def resolve(options: Options | None, model: Model, *, rtol: float, max_steps: int) -> Settings:
     """Fill in `options` from the model and from an analysis's own defaults."""
     options = with_engine(options, None)
-    if options.max_step is None and (graph := equations_of(model)) and graph.opaque:
+    if options.max_step is None and (graph := equations_of(model)).opaque:
         warnings.warn(
             f"{name_of(model)} passes t through {graph.opaque[0]}, in which a short pulse could go unseen. If it has "
             "any, set max_step (--max-step) below their width.",

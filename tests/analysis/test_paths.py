@@ -7,7 +7,7 @@ from known import ClosedNPZ, words
 from scipy.special import lambertw
 
 import stoichjax as sj
-from stoichjax.models.accumulators import accumulators
+from stoichjax.models.structure import accumulators
 
 BLOOM = """
 states = { N = 10.0, A = 0.1 }
@@ -134,7 +134,7 @@ def test_a_harvest_hides_nothing_and_has_a_rate(cli):
         ("x", "0", False),
         ("x", "x - H", False),
         ("x", "H + H", False),
-        ("x - 0 * H", "H", False),
+        ("x - 1e-30 * H", "H", False),
         ("if(H > 1e9, 0, x)", "H", False),
     ],
 )
@@ -144,7 +144,7 @@ def test_only_what_nothing_reads_adds_up(tmp_path, equation, event, adds_up):
     equations = {{ x = "x * (1 - x)", H = "{equation}" }}
     events = [{{ every = 1, set = {{ H = "{event}" }} }}]
     """
-    assert accumulators(written(tmp_path, text)) == (False, adds_up)
+    assert accumulators(written(tmp_path, text)).tolist() == [False, adds_up]
 
 
 def test_indices_on_a_kink_are_not_borne_out():

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import stoichjax as sj
-from stoichjax.models.inspect import count_kinks
 from stoichjax.models.minimum import kinks, minimum
+from stoichjax.models.structure import structure_of
 from stoichjax.runtime import float64
 
 SOFT = ["smooth", "su"]
@@ -64,5 +64,5 @@ def test_a_branch_can_be_held_past_its_kink(in_float64):
 
 
 def test_a_soft_minimum_leaves_no_kink_in_any_model():
-    assert count_kinks(sj.model("knife-edge")) == 3
-    assert not any(count_kinks(model.replace(minimum="su")) for model in sj.catalogue().values())
+    assert structure_of(sj.model("knife-edge")).switches == 3
+    assert not any(structure_of(model.replace(minimum="su")).switches for model in sj.catalogue().values())

@@ -19,7 +19,7 @@ from stoichjax.solve.options import Settings
 from stoichjax.solve.settle import member
 from stoichjax.solve.settle.irregular import REASONS
 from stoichjax.solve.settle.rounds import RTOL
-from stoichjax.solve.settle.stages import fate_of
+from stoichjax.solve.settle.stages import attractor_of
 
 MAX_PEAKS = 8  # in one period: where a cascade of doublings is left
 MAX_BRANCHES = 60
@@ -92,7 +92,7 @@ class Families:
         # Settling only has to reach Newton's basin, so it keeps the tolerance of a sweep.
         zeros = self.settings.zeros and not events_of(model)
         coarse = dataclasses.replace(self.settings, rtol=max(self.settings.rtol, RTOL), zeros=zeros)
-        fate, used = fate_of(model, tuple(field.whole(start)), coarse)
+        fate, used = attractor_of(model, tuple(field.whole(start)), coarse)
         outcome, orbit, z = fate.settled.outcome, fate.settled.orbit, fate.settled.orbit.z[field.kept]
         reached = np.where(field.signed, np.abs(z), np.exp(z.clip(None, 700)))
         if outcome != member.CYCLE and not (reached < _ESCAPED * field.scale).all():

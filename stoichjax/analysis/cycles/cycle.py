@@ -16,6 +16,7 @@ from stoichjax.models import schedule
 from stoichjax.models.base import Model, Values, name_of
 from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
+from stoichjax.models.structure import accumulators
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import RUN_OUT, decode, encode
 from stoichjax.solve.options import Options, Settings
@@ -23,7 +24,7 @@ from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import irregular, member
 from stoichjax.solve.settle.measure import Orbit, Settled, faded
 from stoichjax.solve.settle.rounds import RTOL, settings_for
-from stoichjax.solve.settle.stages import Fate, fate_of
+from stoichjax.solve.settle.stages import AttractorResult, attractor_of
 from stoichjax.solve.simulate import simulate
 from stoichjax.solve.stepper import loop
 
@@ -86,7 +87,7 @@ def limit_cycle(
     start = start_of(model, init)
     warn_if_noisy(model, "A cycle")
     orbit, found, settings, totalled = _solve(model, start, options, unstable)
-    adds_up, n = member.adding_up(model, settings), len(start)
+    adds_up, n = accumulators(model), len(start)
     values = np.where(adds_up & ~totalled, np.nan, np.where(orbit.gone & ~adds_up, 0.0, shooting.levels(found)))
     low, high, mean = (dict(zip(model.states, row)) for row in values.tolist())
     rate = dict(zip(itertools.compress(model.states, adds_up), found.quantities[1 + 3 * n :].tolist()))
@@ -111,11 +112,11 @@ def shooting_settings(model: Model, start: Values, options: Options | None) -> S
     return settings
 
 
-def settled(model: Model, start: Values, options: Options | None) -> tuple[Fate, Settings]:
+def settled(model: Model, start: Values, options: Options | None) -> tuple[AttractorResult, Settings]:
     """Where the start leads, and the settings for shooting there. It is an equilibrium or a cycle."""
     fine = shooting_settings(model, start, options)
     # Settling only has to reach Newton's basin, so it keeps the tolerance of a sweep.
-    fate, used = fate_of(model, start, dataclasses.replace(fine, rtol=max(fine.rtol, RTOL)))
+    fate, used = attractor_of(model, start, dataclasses.replace(fine, rtol=max(fine.rtol, RTOL)))
     if int(fate.reason) in _MOTIONS:
         raise NoAnswerError(
             f"No cycle or equilibrium was found within max_steps: {_MOTIONS[int(fate.reason)]}. "
@@ -183,7 +184,7 @@ def _lap(model: Model, orbit: Orbit, settings: Settings) -> Linearized:
 
 def shoot_from(model: Model, start: Values, settings: Settings) -> tuple[Orbit, Linearized]:
     z, logged = (np.array(part) for part in encode(model, tuple(map(np.float64, start)), settings.zeros))
-    adds_up = member.adding_up(model, settings)
+    adds_up = accumulators(model)
     first = Orbit(z, logged, np.int32(member.section_of(model)), np.int32(1), adds_up, np.int32(loop.FALLING))
     reached = _lap(model, first, settings)
     absent = adds_up | np.where(logged, z < RUN_OUT / 2, z == 0) & (reached.end == z)
@@ -197,7 +198,7 @@ def shoot_from(model: Model, start: Values, settings: Settings) -> tuple[Orbit, 
 
 
 def no_cycle(model: Model, point: Orbit, settings: Settings) -> NoAnswerError:
-    state = zip(model.states, state_at(model, point.z, point.logged, point.gone), member.adding_up(model, settings))
+    state = zip(model.states, state_at(model, point.z, point.logged, point.gone), accumulators(model))
     where = ", ".join(f"{name} = {value:.6g}" for name, value, adds_up in state if not adds_up)
     return NoAnswerError(
         f"There is no cycle from this start: the orbit settles at the equilibrium {where}. "

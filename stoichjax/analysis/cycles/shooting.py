@@ -6,15 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.models.accumulators import accumulators
 from stoichjax.models.base import Model, Scalar
 from stoichjax.models.inspect import with_values
+from stoichjax.models.structure import accumulators
 from stoichjax.solve.coordinates import RUN_OUT
 from stoichjax.solve.engines import for_one
 from stoichjax.solve.linear import push_forward
 from stoichjax.solve.options import Settings
 from stoichjax.solve.settle.measure import Orbit, measure
-from stoichjax.solve.settle.member import adding_up
 from stoichjax.solve.settle.path import quantities
 
 RTOL = 1e-11
@@ -47,7 +46,7 @@ def linearize(model: Model, settings: Settings, orbit: Orbit, rtol: Scalar) -> L
     def run(inputs: Array) -> tuple[Array, tuple[Array, Array]]:
         changed = with_values(model, dict(zip(names, inputs[n:])))
         found = measure(changed, orbit._replace(z=inputs[:n]), settings, rtol)
-        outputs = jnp.concatenate([found.end, quantities(found, adding_up(model, settings))])
+        outputs = jnp.concatenate([found.end, quantities(found, accumulators(model))])
         return outputs, (outputs, found.gap)
 
     inputs = jnp.concatenate([orbit.z, jnp.array(list(model.parameters.values()), orbit.z.dtype)])

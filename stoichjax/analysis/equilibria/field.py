@@ -17,13 +17,13 @@ import scipy.linalg
 from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.totals import Totals
 from stoichjax.kernel.cpu import Cpu
-from stoichjax.models.accumulators import accumulators as adding_up
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import count_kinks, is_autonomous, with_vector
+from stoichjax.models.inspect import is_autonomous, with_vector
 from stoichjax.models.minimum import kinks
+from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.runtime import float64
-from stoichjax.solve.coordinates import floor_of, signed_states
+from stoichjax.solve.coordinates import floor_of
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Options, Settings, resolve
 
@@ -69,7 +69,7 @@ class VectorField:
         self.kept = np.array([name not in accumulators for name in model.states])
         self.names, self.whole_start = np.array(list(model.states))[self.kept], np.array(start, float)
         self.start, self.signed = self.whole_start[self.kept], np.array(signed_states(model))[self.kept]
-        self.size, self.kinks = len(self.start), count_kinks(model)
+        self.size, self.kinks = len(self.start), structure_of(model).switches
         self.scale = np.where(self.start == 0, np.abs(self.start).max() or 1.0, np.abs(self.start))
         self._settings = resolve(Options(engine=engine), model, rtol=1.0, max_steps=1)
         self._values = np.array(list(model.parameters.values()), float)
@@ -198,7 +198,7 @@ class VectorField:
 
 def field_of(model: Model, start: Any, axes: Sequence[ParameterAxis] = (), engine: str = "auto") -> VectorField:
     """The model's equations without its accumulators. One that a conserved total ties to the other states is kept."""
-    names = [name for name, adds_up in zip(model.states, adding_up(model)) if adds_up]
+    names = [name for name, adds_up in zip(model.states, structure_of(model).accumulators) if adds_up]
     if not names:
         return VectorField(model, start, axes, engine)
 

@@ -17,8 +17,9 @@ from stoichjax.fitting.likelihood.error_models import TINY, link_of
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, Values
 from stoichjax.models.inspect import unpack
+from stoichjax.models.structure import signed_states
 from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import either, floored, signed_states
+from stoichjax.solve.coordinates import either, floored
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.linear import choose, combine
 from stoichjax.solve.options import Settings

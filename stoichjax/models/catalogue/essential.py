@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from stoichjax.models.base import Reduction, Scalar, Values
 from stoichjax.models.catalogue.any_size import Declaration, Sized, about, each, numbers, size
 from stoichjax.models.catalogue.competition import ODWYER, consumers_of, resources_of
+from stoichjax.models.minimum import continuous
 
 # The share of a resource's total below which it counts as used up.
 _TRACE = 1e-12
@@ -98,6 +99,7 @@ class EssentialResourcesReduced(_Essential):
         }
 
 
+@continuous
 def _power(R: Scalar, nu: Scalar, total: Scalar) -> Scalar:
     """R^nu, for a resource that may be used up.
 

@@ -17,12 +17,12 @@ from stoichjax.models.symbolic.graph import Graph, Node, ancestors
 _TRIALS = 6
 _NEAR = 0.1  # a term that is a larger share of its parts has lost one digit at most, and is left as it was written
 _MOST_FOR_PAIRS = 12  # densities
-_NUMPY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative}
-_NUMPY |= {"stop_gradient": np.positive}
-_NUMPY |= {"pow": np.power, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
-_NUMPY |= {"eq": np.equal, "ne": np.not_equal, "where": np.where, "sign": lambda truth, gap: truth}
-_NUMPY |= {"rsqrt": lambda x: x**-0.5, "logistic": lambda x: 1 / (1 + np.exp(-x)), "atan": np.arctan}
-_NUMPY |= {
+NUMPY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative}
+NUMPY |= {"stop_gradient": np.positive}
+NUMPY |= {"pow": np.power, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
+NUMPY |= {"eq": np.equal, "ne": np.not_equal, "where": np.where, "sign": lambda truth, gap: truth}
+NUMPY |= {"rsqrt": lambda x: x**-0.5, "logistic": lambda x: 1 / (1 + np.exp(-x)), "atan": np.arctan}
+NUMPY |= {
     name: getattr(np, name)
     for name in ["sqrt", "cbrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 }
@@ -56,8 +56,8 @@ def _cancelling(nodes: list[Node], faces: list[frozenset[int]], usual: Sequence[
     def trial(node: Node) -> Any:
         if node.op == "const" and not node.shape:
             return node.data
-        if node.op in _NUMPY:
-            return _NUMPY[node.op](*(values[arg] for arg in node.args))
+        if node.op in NUMPY:
+            return NUMPY[node.op](*(values[arg] for arg in node.args))
         if node.op in ("integer_pow", "convert_element_type"):
             return (values[node.args[0]] + 0.0) ** (node.data if node.op == "integer_pow" else 1)
         # Half of the trials are near the usual values, and half near 1. Row 0 has no density at zero.

@@ -1,9 +1,11 @@
 """A model's equations as every analysis evaluates them: mended where they cancel, and with their switches in view.
 
-The catalogue's own are written with care, and have no switch but `Model.min`, so they are evaluated as they stand.
+Every model takes this way, whether it comes from the catalogue, from a text or from a user's class.
 """
 
 import functools
+import threading
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.kernel.cache import digest_of
-from stoichjax.models.base import Model, Scalar, Values, is_built_in, is_text, states_of, usual_values
-from stoichjax.models.minimum import choose_side, is_watched, kinks, unwatched
+from stoichjax.models.base import Model, Scalar, Values, events_of, has_fixed_equations, states_of, usual_values
+from stoichjax.models.minimum import choose_side, is_watched, unwatched
+from stoichjax.models.schedule import rounding
 from stoichjax.models.symbolic import cancellation, enclosure, tracing
 from stoichjax.models.symbolic.evaluation import evaluate
 from stoichjax.models.symbolic.graph import TIME, Graph, Node, ancestors
+from stoichjax.models.symbolic.instants import ties_resolved
 from stoichjax.runtime import is_wide
 
-_KEPT = 64  # graphs
+KEPT = 256  # graphs
 
 
 class Evaluated(NamedTuple):
@@ -50,6 +54,9 @@ class Equations:
         self.levels = [node for node in self.nodes if node.op == "level"]
         self.has_jumps = bool(jumps or self.levels)
         self.is_plain = self.outputs == written and not (self.uses_time or self.has_jumps)
+        # Arrays compile sooner whole, so they are left so if the graph has nothing to add.
+        has_arrays = any(getattr(v.aval, "size", 1) > 1 for equation in program.eqns for v in equation.outvars)
+        self.is_whole = has_arrays and self.is_plain and not self.signs
         calls = (node for node in self.nodes if node.op == "call" and TIME in node.varies)
         searches = {node.args[0].args[0] for node in self.levels}
         names = {node.data.primitive.name for node in calls if node not in searches}
@@ -59,6 +66,11 @@ class Equations:
     def values(self, inputs: Sequence[Any], sides: Values | None) -> dict[Node, Any]:
         """Every node's value. With `sides`, a search that only a held level needs is dropped by the compiler."""
         return evaluate(self.nodes, inputs, dict(zip([*self.signs, *self.levels], sides or ())), self.nudged)
+
+    def at_instant(self, inputs: Sequence[Any]) -> list[Scalar]:
+        """The outputs, with a time that is within a rounding of a switch taken to be on it."""
+        values = evaluate(self.nodes, inputs, ties_resolved(self.nodes, inputs, rounding(inputs[0])), self.nudged)
+        return [values[node] for node in self.outputs]
 
     def _probe(self, inputs: Sequence[Any], sides: Values | None) -> Evaluated:
         values = self.values(inputs, sides)
@@ -73,21 +85,17 @@ class Equations:
 def probe(model: Model, t: Scalar, state: Values, sides: Values | None = None) -> Evaluated:
     """The rates, with each switch held on its side if `sides` are given."""
     equations = equations_of(model, state)
-    if equations is not None and (is_text(model) or not equations.is_plain):
+    if not equations.is_whole:
         return equations.probe(_inputs(model, t, state), sides)
-    with kinks(sides) as gaps:  # a class's arrays are best left whole
-        found = model.rhs(t, state)
-    sides = tuple(gap >= 0 for gap in gaps) if sides is None else sides
-    return Evaluated(tuple(found), tuple(jnp.where(side, gap, -gap) for side, gap in zip(sides, gaps)), sides)
+    with unwatched():
+        return Evaluated(tuple(model.rhs(t, state)), (), ())
 
 
 def rates(model: Model, t: Scalar, state: Values) -> Values:
     """What to call in place of `model.rhs`. In a block of `kinks`, a comparison that makes a jump counts as one."""
     equations = equations_of(model, state)
-    if equations is None or (equations.is_plain and not is_text(model)):
-        return model.rhs(t, state)
-    if not is_watched():
-        return equations.probe(_inputs(model, t, state), None).rates
+    if not (is_watched() and equations.signs):
+        return probe(model, t, state).rates
     values = evaluate(equations.nodes, _inputs(model, t, state), {}, equations.nudged, equations.signs, choose_side)
     return tuple(values[node] for node in equations.outputs)
 
@@ -96,31 +104,42 @@ def derived(model: Model, t: Scalar, state: Values) -> dict[str, Scalar]:
     """`model.derived`, mended likewise."""
     with unwatched():
         found = model.derived(t, state)
-    if is_built_in(model) or not found:
+    if not found or (equations := _traced(_derived, model, state)).is_plain:
         return found
-    equations = _traced(_derived, model, state)
-    if equations.is_plain:
-        return found
-    values = equations.values(_inputs(model, t, state), None)
-    return {name: values[node] for name, node in zip(found, equations.outputs)}
+    return dict(zip(found, equations.at_instant(_inputs(model, t, state))))
+
+
+def after_event(model: Model, k: int, t: Scalar, state: Values) -> Values:
+    """The state after the model's event number `k`, counted from 0. A state that it leaves alone is the same object."""
+    equations = _traced(_after_event(k), model, state)
+    found = zip(equations.at_instant(_inputs(model, t, state)), equations.outputs, state)
+    return tuple(old if node.op == "input" and node.uses == {i} else new for i, (new, node, old) in enumerate(found))
 
 
 def judge_step(model: Model, t: Scalar, state: Values, sides: Values) -> Callable[[Scalar, Scalar], enclosure.Verdict]:
     """The function that judges a step from here, given its length and the time within which a switch is passed."""
     equations = equations_of(model, state)
-    assert equations is not None
     return functools.partial(enclosure.judge, equations.nodes, equations.values(_inputs(model, t, state), sides), t)
 
 
-def equations_of(model: Model, state: Values | None = None) -> Equations | None:
-    """The graph of `model.rhs` for states of this type, or None for a model of the catalogue."""
-    return None if is_built_in(model) else _traced(_rates, model, state or (1.0,))
+def equations_of(model: Model, state: Values | None = None) -> Equations:
+    """The graph of `model.rhs` for states of this type."""
+    return _traced(_rates, model, state or (1.0,))
+
+
+def domain_of(model: Model) -> Equations:
+    """The graph of the conditions of the model's domain."""
+    return _traced(_domain, model, (1.0,))
+
+
+def jumps_of(model: Model) -> list[Equations]:
+    """For each event, the graph of the state after it."""
+    return [_traced(_after_event(k), model, (1.0,)) for k in range(len(events_of(model)))]
 
 
 def has_jumps(model: Model) -> bool:
     """Whether the rates jump somewhere, as at `step`, `if`, `mod`, `floor` or the knots of an input."""
-    equations = equations_of(model)
-    return equations is not None and equations.has_jumps
+    return equations_of(model).has_jumps
 
 
 def _rates(model: Model, t: Scalar, state: Values) -> Any:
@@ -131,11 +150,37 @@ def _derived(model: Model, t: Scalar, state: Values) -> Any:
     return list(model.derived(t, state).values())
 
 
+def _domain(model: Model, t: Scalar, state: Values) -> Any:
+    return [jnp.all(jnp.asarray(holds)) for holds in model.domain(state).values()]
+
+
+@functools.cache
+def _after_event(k: int) -> Callable[..., Any]:
+    def after(model: Model, t: Scalar, state: Values) -> Any:
+        changes = events_of(model)[k].set(t, state)
+        return [jnp.asarray(changes.get(name, x), t.dtype) for name, x in zip(model.states, state)]
+
+    return after
+
+
 _graphs: dict[Any, Equations] = {}
+_latest = threading.local()  # the model with traced parameters that was last asked about, and its graphs
 
 
 def _traced(method: Callable[..., Any], model: Model, state: Values) -> Equations:
-    """A class is traced each time, since it may read an array that has changed."""
+    """A user's class may read an array that has changed, so it is traced anew for each program that uses it."""
+    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float, *state))
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        return _graph(method, model, scalar)
+    if getattr(_latest, "model", lambda: None)() is not model:
+        _latest.model, _latest.graphs = weakref.ref(model), {}
+    known = _latest.graphs
+    if (method, scalar) not in known:
+        known[method, scalar] = _graph(method, model, scalar)
+    return known[method, scalar]
+
+
+def _graph(method: Callable[..., Any], model: Model, scalar: jax.ShapeDtypeStruct) -> Equations:
     structure: Any = jax.tree.structure(model)
     n = len(model.states)
 
@@ -143,14 +188,14 @@ def _traced(method: Callable[..., Any], model: Model, state: Values) -> Equation
         with unwatched():
             return method(structure.unflatten(rest[n:]), t, rest[:n])
 
-    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float, *state))
     trace = functools.cache(lambda: jax.make_jaxpr(flat)(*[scalar] * (1 + n + structure.num_leaves)))
-    key = structure, method, scalar, is_wide(), is_text(model) or digest_of(trace())
-    if key not in _graphs:
-        if len(_graphs) >= _KEPT:
+    key = structure, method, scalar, is_wide(), has_fixed_equations(model) or digest_of(trace())
+    if (found := _graphs.get(key)) is None:
+        if len(_graphs) >= KEPT:
             _graphs.clear()
-        _graphs[key] = Equations(trace(), [s.signed for s in states_of(model).values()], [1.0, *usual_values(model)])
-    return _graphs[key]
+        signed = [state.signed for state in states_of(model).values()]
+        found = _graphs[key] = Equations(trace(), signed, [1.0, *usual_values(model)])
+    return found
 
 
 def _inputs(model: Model, t: Scalar, state: Values) -> list[Any]:

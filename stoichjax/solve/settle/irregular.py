@@ -13,14 +13,15 @@ from jax import Array
 
 from stoichjax.models.base import Model, Values
 from stoichjax.models.inspect import unpack
-from stoichjax.solve.coordinates import RUN_OUT, decode, signed_states
+from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.solve.coordinates import RUN_OUT, decode
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle.judge import MAX_PEAKS
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.settle.measure import Orbit, Settled
-from stoichjax.solve.settle.member import RUNNING, adding_up, departure, forced_until, goal_of, loose_tolerance
+from stoichjax.solve.settle.member import RUNNING, departure, forced_until, goal_of, loose_tolerance
 from stoichjax.solve.settle.tally import empty_tally, tallying, tallying_solver
 from stoichjax.solve.stepper import loop
 
@@ -141,7 +142,7 @@ def observe_row(model: Model, settings: Settings, last_try: Array, row: Array, r
     """
     model, start = unpack(model, row)
     z, logged = departure(model, start, settings)
-    is_log, counted = jnp.array(logged), ~jnp.array(adding_up(model, settings))
+    is_log, counted = jnp.array(logged), ~jnp.array(accumulators(model))
 
     def turn(run: _Run) -> _Run:
         run, arrived = _run_leg(model, run, logged, counted, reached.orbit.section, settings)

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.structure import accumulators
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import decode, floor_of, shown
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
-from stoichjax.solve.settle.member import CYCLE, NEAR_ZERO, Member, adding_up, forced_until, goal_of, logged_of
+from stoichjax.solve.settle.member import CYCLE, NEAR_ZERO, Member, forced_until, goal_of, logged_of
 from stoichjax.solve.settle.tally import empty_tally, tallying, tallying_solver
 from stoichjax.solve.stepper import loop
 
@@ -146,7 +147,7 @@ def rates_at_rest(model: Model, z: Array, logged: Values) -> Array:
 
 def faded(model: Model, orbit: Orbit, settings: Settings, fall: Scalar = _FADE) -> Orbit:
     """The orbit with the species that die out further on their way."""
-    dying = orbit.gone & orbit.logged & ~adding_up(model, settings)
+    dying = orbit.gone & orbit.logged & ~accumulators(model)
     return orbit._replace(z=orbit.z - fall * dying.astype(orbit.z.dtype))
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models import schedule
-from stoichjax.models.accumulators import accumulators
 from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.inspect import feasible
+from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import encode, field, signed_states
+from stoichjax.solve.coordinates import encode, field
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
@@ -27,7 +27,6 @@ UNLIMITED = 2**30
 SURVEYS = (0, 1, UNLIMITED)  # that each attempt to settle may run
 
 _FIRST_RADIUS = 0.5  # of trust in a leap
-_ACCUMULATORS: dict[Any, np.ndarray] = {}
 
 
 class Attempt(NamedTuple):
@@ -110,7 +109,7 @@ def begin(
     anchor, section, peaks = jnp.stack(z), jnp.int32(section_of(model)), none
     if attempt is not None:
         anchor, section, peaks = choose(attempt.resumes, attempt[2:], (anchor, section, peaks))
-    conserved = _conserves(model, start, adding_up(model, settings))
+    conserved = _conserves(model, start, accumulators(model))
     tolerance = jnp.where(conserved, precision_of(zero).tightest, loose_tolerance(settings)).astype(zero.dtype)
     plan = LapPlan(anchor, section, peaks, tolerance, zero + _FIRST_RADIUS, none, none, no)
     phase = jnp.where(peaks > 0, loop.LEAVING, loop.FALLING)
@@ -156,14 +155,6 @@ def goal_of(
 def loose_tolerance(settings: Settings) -> Array:
     """For laps that are still far from the attractor."""
     return jnp.minimum(30 * settings.rtol, 1e-3)
-
-
-def adding_up(model: Model, settings: Settings) -> np.ndarray:
-    """The model's `accumulators`, found once for each fingerprint."""
-    key = settings.fingerprint, len(model.states)
-    if key not in _ACCUMULATORS:
-        _ACCUMULATORS[key] = np.array(accumulators(model))
-    return _ACCUMULATORS[key]
 
 
 def section_of(model: Model) -> int:

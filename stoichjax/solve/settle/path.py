@@ -15,13 +15,14 @@ from jax import Array
 
 from stoichjax.models.base import Model, Values
 from stoichjax.models.inspect import unpack
-from stoichjax.solve.coordinates import decode, floor_of, signed_states
+from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.solve.coordinates import decode, floor_of
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.settle.measure import Orbit, Period, measure, rates_at_rest
-from stoichjax.solve.settle.member import NEAR_ZERO, adding_up, departure, goal_of, logged_of
+from stoichjax.solve.settle.member import NEAR_ZERO, departure, goal_of, logged_of
 from stoichjax.solve.stepper import loop
 
 _BUDGETS = 8  # of `max_steps`, since these steps are shorter than those of settling and none is skipped
@@ -93,7 +94,7 @@ def to_equilibrium(model: Model, settings: Settings, row: Array, request: Reques
         first = loop.Integrator(t, tuple(z), h, jnp.int32(loop.LEAVING), jnp.int32(0), jnp.bool_(False))
         last, _ = loop.run(changed, goal, first, settings.solver, settings.max_steps)
         end, arrived = jnp.stack(last.z), (last.phase == loop.ARRIVED) & (last.t < precision_of(z).largest)
-        found = quantities_at_rest(changed, end, logged, adding_up(model, settings))
+        found = quantities_at_rest(changed, end, logged, accumulators(model))
         return (end, found), ((last.t, last.h), last.steps, arrived)
 
     first = loop.begin(unpack(model, row)[0], tuple(z), logged, loop.LEAVING)
@@ -108,7 +109,7 @@ def to_cycle(model: Model, settings: Settings, row: Array, request: Request) -> 
     def leg(row: Array, z: Array, phase: Array) -> Any:
         orbit = request.orbit._replace(z=z, logged=logged, phase=phase)
         lap = measure(unpack(model, row)[0], orbit, settings, settings.rtol)
-        found = quantities(lap, adding_up(model, settings))
+        found = quantities(lap, accumulators(model))
         return (lap.end, found), (jnp.int32(loop.LEAVING), lap.steps, lap.gap != jnp.inf)
 
     start = z, tangent, logged, jnp.int32(loop.FALLING)
@@ -142,7 +143,7 @@ def _double(
 
     Checks follow each leg if `spacing` is 1, as for legs that double in length, and legs 1, 2, 4, ... if it is 2.
     """
-    (orbit, growing, direction, wanted), adds_up = request, adding_up(model, settings)
+    (orbit, growing, direction, wanted), adds_up = request, accumulators(model)
     z, tangent, logged, clock = start
     dying = orbit.gone & logged & ~adds_up
 

@@ -17,7 +17,8 @@ from jax import Array
 from stoichjax.models.base import Model, Values, events_of
 from stoichjax.models.inspect import is_autonomous, require_period, unpack
 from stoichjax.models.schedule import count_stops
-from stoichjax.solve.coordinates import RUN_OUT, has_zeros, signed_states
+from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.solve.coordinates import RUN_OUT, has_zeros
 from stoichjax.solve.linear import choose, decided, push_forward
 from stoichjax.solve.options import STIFF_SOLVER, Options, Settings, resolve
 from stoichjax.solve.precision import precision_of
@@ -38,7 +39,6 @@ from stoichjax.solve.settle.member import (
     Member,
     Progress,
     Units,
-    adding_up,
     begin,
     forced_until,
     fresh_lap,
@@ -86,9 +86,7 @@ def advance(model: Model, member: Member, settings: Settings) -> Member:
     logged = logged_of(model, member.logged, settings)
     member = member._replace(progress=_run_round(model, member, logged, settings))
     member = member._replace(largest=_largest(member), stiff=_is_stiff(model, member, settings))
-    present = (
-        (member.logged | (member.largest > 0)) & ~adding_up(model, settings) & ~_is_out(member, member.progress.high)
-    )
+    present = (member.logged | (member.largest > 0)) & ~accumulators(model) & ~_is_out(member, member.progress.high)
     units = Units(logged, present, jnp.where(member.logged | ~present, 1, member.largest))
 
     verdict = _with_leap_checked(judge_lap(model, member, units, settings), member)
@@ -176,7 +174,7 @@ def _is_wandering(model: Model, member: Member, verdict: Verdict, settings: Sett
     comeback = jnp.where(member.logged & ~_is_out(member, low), jnp.stack(member.progress.integrator.z) - low, 0)
     wandering = (member.patience == SURVEYS[0]) & (jnp.max(comeback) > _ABYSS) & ~member.prediction.pending
     # In the plane there is neither chaos nor a torus. A forcing counts as a dimension.
-    if np.sum(~adding_up(model, settings)) + settings.forced > 2:
+    if np.sum(~accumulators(model)) + settings.forced > 2:
         # With the stiff solver, a plain run takes longer to compile than a few surveys do to run.
         slow = verdict.creeps | (settings.solver == STIFF_SOLVER)
         wandering |= verdict.lapped & (verdict.plan.surveys > member.patience + _SURVEYS_IF_SLOW * slow)
@@ -214,7 +212,7 @@ def _restart(model: Model, member: Member, verdict: Verdict, settings: Settings)
     That is done when one has, so as to carry its logarithm, and when another state would time the laps better.
     """
     plan, turns, integrator = member.plan, member.progress.turns, member.progress.integrator
-    z, arrived, adds_up = jnp.stack(integrator.z), integrator.phase == loop.ARRIVED, adding_up(model, settings)
+    z, arrived, adds_up = jnp.stack(integrator.z), integrator.phase == loop.ARRIVED, accumulators(model)
     place = jnp.arange(len(z))
     others, own = jnp.where((place == plan.section) | adds_up, 0, turns), jnp.sum(turns * (place == plan.section))
     silent = ~arrived & (jnp.max(others) > 3 + 2 * own + 4 * plan.surveys) & (not settings.forced)

@@ -17,6 +17,7 @@ from jax import Array
 
 from stoichjax.models.base import Model, Values
 from stoichjax.models.inspect import row_of, unpack
+from stoichjax.models.structure import accumulators
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
@@ -30,7 +31,6 @@ from stoichjax.solve.settle.member import (
     SURVEYS,
     UNRESOLVED,
     Attempt,
-    adding_up,
     logged_of,
 )
 from stoichjax.solve.settle.rounds import settle_row
@@ -42,7 +42,7 @@ _PATH_RTOL = 1e-2  # of settling's: on a continuum no error dies away
 Settler = Callable[[Model, Settings, np.ndarray, Attempt], Settled]
 
 
-class Fate(NamedTuple):
+class AttractorResult(NamedTuple):
     """What has become of each member, as NumPy arrays."""
 
     settled: Settled
@@ -52,19 +52,21 @@ class Fate(NamedTuple):
     totalled: Any  # which of those have stopped, and hold their totals in `settled.orbit`
 
 
-def fate_of(model: Model, start: Values, settings: Settings) -> tuple[Fate, Settings]:
+def attractor_of(model: Model, start: Values, settings: Settings) -> tuple[AttractorResult, Settings]:
     """The fate of one member, and the settings that it ended with, which may be stiff."""
     fate = take(fates(Engine(lanes=1), model, settings, row_of(model, start)[None]), 0)
-    return fate_of(model, start, settings.stiffened()) if fate.settled.outcome == RUNNING else (fate, settings)
+    return attractor_of(model, start, settings.stiffened()) if fate.settled.outcome == RUNNING else (fate, settings)
 
 
-def fates(engine: Engine, model: Model, settings: Settings, rows: np.ndarray, settler: Settler | None = None) -> Fate:
+def fates(
+    engine: Engine, model: Model, settings: Settings, rows: np.ndarray, settler: Settler | None = None
+) -> AttractorResult:
     """The fate of each row. One that is still RUNNING needs the stiff solver."""
     settler = settler or functools.partial(engine.map, settle_row)
     count, n = len(rows), len(model.states)
     zeros = np.zeros(count, np.int32)
     attempts = Attempt(zeros + SURVEYS[0], zeros > 0, rows[:, -n:], zeros, zeros)
-    fate = Fate(
+    fate = AttractorResult(
         jax.tree.map(np.array, settler(model, settings, rows, attempts)),
         np.full(count, NO_REASON, np.int8),
         np.full((count, 3, n), np.nan, rows.dtype),
@@ -109,11 +111,11 @@ def put(arrays: Any, which: Any, new: Any) -> None:
         values[which] = part
 
 
-def _is_open(fate: Fate) -> np.ndarray:
+def _is_open(fate: AttractorResult) -> np.ndarray:
     return (fate.settled.outcome == UNRESOLVED) & (fate.reason == NO_REASON) & ~fate.settled.sliding
 
 
-def _record(fate: Fate, which: np.ndarray, seen: Irregular) -> None:
+def _record(fate: AttractorResult, which: np.ndarray, seen: Irregular) -> None:
     """Keep what was seen of the motions that now have a name."""
     which, seen = take((which, seen), seen.reason != BUDGET)
     fate.reason[which], fate.rates[which] = seen.reason, seen.rate
@@ -121,9 +123,9 @@ def _record(fate: Fate, which: np.ndarray, seen: Irregular) -> None:
     put(fate.settled.orbit, which, seen.orbit._replace(peaks=0))
 
 
-def _follow_paths(engine: Engine, model: Model, settings: Settings, rows: np.ndarray, fate: Fate) -> None:
+def _follow_paths(engine: Engine, model: Model, settings: Settings, rows: np.ndarray, fate: AttractorResult) -> None:
     """Find the rates of what only adds up. Follow the members in which it stops, and those on a continuum."""
-    settled, adds_up = fate.settled, adding_up(model, settings)
+    settled, adds_up = fate.settled, accumulators(model)
     rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
     for outcome, rates, follow in ((EQUILIBRIUM, _rates_at_rest, path.to_equilibrium), (CYCLE, _rates, path.to_cycle)):
         which = np.flatnonzero(settled.outcome == outcome)

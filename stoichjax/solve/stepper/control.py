@@ -3,14 +3,17 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.solve.coordinates import either, field, floor_of, shown
 
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.8, 0.2, 5.0  # as in Hairer, Norsett and Wanner, section II.4
 _FIRST_CHANGE = 1e-2  # the relative change of the fastest state over a first step
+_LEAST_UNIT = 0.3  # as a power of the floor, which must stay far below any tolerance
 
 
 def first_size(model: Model, t: Scalar, z: Values, logged: Values) -> Scalar:
@@ -24,12 +27,30 @@ def least_size(t: Scalar) -> Scalar:
     return 4 * jnp.finfo(t.dtype).eps * jnp.abs(stop_gradient(t)) + floor_of(t)
 
 
-def error_ratio(error: Values, z0: Values, z1: Values, logged: Values, rtol: Scalar, atol: Scalar) -> Array:
+def absolute_tolerances(model: Model, z: Values, logged: Values, atol: Scalar) -> Values:
+    """`atol` for each state. For a density it is a share of the greatest that it depends on, if that is below 1.
+
+    So a density that rises from zero is as accurate in small units as in any others.
+    """
+    signed, state = signed_states(model), stop_gradient(shown(model, z, logged))
+    floor = floor_of(state[0])
+
+    def unit(upstream: np.ndarray) -> Scalar:
+        greatest = functools.reduce(jnp.maximum, (x for x, reads, s in zip(state, upstream, signed) if reads and not s))
+        return jnp.where(greatest > floor, jnp.clip(greatest, floor**_LEAST_UNIT, 1), 1)
+
+    rows = [tuple(row) for row in structure_of(model).upstream]
+    units = {row: unit(np.array(row)) for row in dict.fromkeys(row for row, s in zip(rows, signed) if not s)}
+    return tuple(atol if s else atol * units[row] for row, s in zip(rows, signed))
+
+
+def error_ratio(error: Values, z0: Values, z1: Values, logged: Values, rtol: Scalar, atols: Values) -> Array:
     """The square of a step's error over the error allowed.
 
     An absolute error in a logarithm is a relative error in the density, whatever the logarithm's size.
     """
-    allowed = (either(log, rtol, atol + rtol * jnp.maximum(abs(a), abs(b))) for a, b, log in zip(z0, z1, logged))
+    parts = zip(z0, z1, logged, atols)
+    allowed = (either(log, rtol, atol + rtol * jnp.maximum(abs(a), abs(b))) for a, b, log, atol in parts)
     return functools.reduce(jnp.add, ((e * (1 / scale)) ** 2 for e, scale in zip(error, allowed)))
 
 

@@ -14,10 +14,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from stoichjax.models import schedule
-from stoichjax.models.base import Model, Scalar, Values
-from stoichjax.models.minimum import unwatched
+from stoichjax.models.base import Model, Scalar, Values, events_of
+from stoichjax.models.structure import signed_states
+from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Evaluated
-from stoichjax.solve.coordinates import RUN_OUT, either, floor_of, logarithm, ran_out, shown, signed_states
+from stoichjax.solve.coordinates import RUN_OUT, either, floor_of, logarithm, ran_out, view
 from stoichjax.solve.linear import choose
 
 Probe = Callable[[Scalar, Values, Values | None], Evaluated]
@@ -43,24 +44,29 @@ def moved(z: Values, dt: Scalar, rates: Values) -> Values:
 
 def after_events(model: Model, t: Scalar, z: Values, logged: Values, recurring: bool) -> Values:
     """The coordinates once the events at `t` have taken place."""
-    for event in schedule.active(model, recurring):
-        state = shown(model, z, logged)
-        with unwatched():
-            changes = event.set(t, state)
-        parts = zip(model.states, z, state, logged, signed_states(model))
-        jumped = [_set_to(changes[name], *part) if name in changes else part[0] for name, *part in parts]
-        z = choose(schedule.next_time(event, t, recurring) <= t + schedule.rounding(t), tuple(jumped), tuple(z))
+    for k, event in enumerate(events_of(model)):
+        if event.every is None and recurring:
+            continue
+        seen = view(model, z, logged)
+        parts = zip(equations.after_event(model, k, t, seen.state), z, *seen, logged, signed_states(model))
+        jumped = tuple(v if new is x else _set_to(new, v, x, *rest) for new, v, x, *rest in parts)
+        z = choose(schedule.next_time(event, t, recurring) <= t + schedule.rounding(t), jumped, tuple(z))
     return z
 
 
-def _set_to(new: Scalar, z: Scalar, x: Scalar, logged: Any, signed: bool) -> Scalar:
+def _set_to(new: Scalar, z: Scalar, x: Scalar, lift: Scalar, least_inflow: Scalar, logged: Any, signed: bool) -> Scalar:
     """Taking more than there is leaves nothing. A density below the floor is diluted in proportion, or topped up."""
-    new = jnp.asarray(new, z.dtype)
     if signed:
         return new
-    new, scaled = jnp.where(new < 0, 0, new), (x <= floor_of(x)) & (new < floor_of(x) ** 0.5)
-    as_logarithm = jnp.where(scaled, jnp.maximum(z + logarithm(new / x), RUN_OUT), logarithm(new))
+    new, scaled = jnp.where(new < 0, 0, new), (x <= floor_of(x)) & (new < least_inflow)
+    topped_up = logarithm(new) - _lift_of_source(new, lift)
+    as_logarithm = jnp.maximum(jnp.where(scaled, z + logarithm(new / x), topped_up), RUN_OUT)
     return either(logged, as_logarithm, jnp.where(scaled, 0, new))
+
+
+def _lift_of_source(gain: Scalar, lift: Scalar) -> Scalar:
+    """A faint gain comes from the density's own face, and was raised with it."""
+    return jnp.where(gain < floor_of(gain) ** 0.5, lift, 0)
 
 
 def cross(probe: Probe, t: Scalar, z: Values, sides: Values, reach: Scalar, behind: Scalar) -> Crossing:
@@ -93,13 +99,27 @@ def running_out(model: Model, z: Values, logged: Values, rates: Values, h: Scala
     return tuple(v if out is False else jnp.where(log & is_ending(v, rate), RUN_OUT, v) for v, rate, log, out in found)
 
 
-def coming_back(model: Model, z: Values, logged: Values, inflow: Values, atol: Scalar) -> Values:
-    """`z`, with each density that had run out at its `inflow` in the last step, or `atol` if that is less."""
-    found = zip(z, stop_gradient(inflow), ran_out(model, z, logged))
-    return tuple(
-        v if out is False else jnp.where(out & (gain > 0), jnp.log(jnp.maximum(gain, atol)), v)
-        for v, gain, out in found
-    )
+def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar) -> tuple[Values, Values]:
+    """`z` and its `rates`, with each density at least at what flows into it within the very short time `dt`.
+
+    When inflow to a pool that is all but empty begins, its logarithm rises faster than any step could follow.
+    """
+    seen, levels, slopes = view(model, z, logged), [], []
+    for v, rate, x, lift, log in zip(z, rates, seen.state, seen.lifts, logged):
+        inflow, overtaken = stop_gradient(x * rate), log is not False and log & (v > RUN_OUT / 2) & (rate * dt > 2)
+        levels.append(either(overtaken, jnp.log(inflow * dt) - _lift_of_source(inflow, lift), v))
+        slopes.append(either(overtaken, 1 / dt, rate))
+    return tuple(levels), tuple(slopes)
+
+
+def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Scalar, atols: Values) -> Values:
+    """`z`, with each density that had run out at what its `inflow` adds in `dt`, or at least at its tolerance."""
+    found, lifts = [], view(model, z, logged).lifts
+    for v, rate, atol, lift, out in zip(z, stop_gradient(inflow), atols, lifts, ran_out(model, z, logged)):
+        is_faint = rate < floor_of(rate) ** 0.5
+        level = jnp.where(is_faint, jnp.log(rate) + jnp.log(dt) - lift, jnp.log(jnp.maximum(rate * dt, atol)))
+        found.append(either(out is not False and out & (rate > 0), level, v))
+    return tuple(found)
 
 
 def any_changed(old: Any, new: Any) -> Array:

@@ -9,7 +9,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from stoichjax.models import schedule
-from stoichjax.models.base import Model, Scalar, Values, is_built_in
+from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic.equations import Evaluated, equations_of
 from stoichjax.solve import coordinates
 from stoichjax.solve.linear import choose, decided
@@ -27,6 +28,8 @@ from stoichjax.solve.stepper.progress import (
     of_section,
 )
 
+_INSTANT = 1e3  # times the least step: the shortest time that steps of any tolerance can still divide
+
 
 class _Place(NamedTuple):
     t: Scalar
@@ -40,7 +43,8 @@ class Stepper:
     def __init__(self, model: Model, goal: Goal, solver: str, observe: Observer | None, z: Values) -> None:
         self.model, self.goal, self.solver, self.observe = model, goal, solver, observe
         graph = equations_of(model, z)
-        self.uses_time, self.has_jumps = (graph.uses_time, graph.has_jumps) if graph else (False, False)
+        self.uses_time, self.has_jumps = graph.uses_time, graph.has_jumps
+        self.can_run_out = structure_of(model).can_run_out
         self.has_events = bool(schedule.active(model, goal.recurring))
         self.has_stops = self.has_events or self.has_jumps
         # How near a step must end to a switch, as a share of a full step. At a kink the state's error goes as its
@@ -65,7 +69,8 @@ class Stepper:
         used, h = self._length(stride, end_time)
         step = attempt(self.solver, lambda t, z: self._probe(t, z, sides), t, z, used)
         judged, start, size = stop_gradient((step, z, used))
-        error, inside = self._error(judged, start), control.in_domain(self.model, judged.end, self.goal.logged)
+        atols = self._tolerances(t, start, judged, size)
+        error, inside = self._error(judged, start, atols), control.in_domain(self.model, judged.end, self.goal.logged)
         accurate = decided((error <= 1) & inside, t)
 
         gaps = list(zip(*(each.gaps for each in judged.probes)))
@@ -83,8 +88,8 @@ class Stepper:
         h = self._next_size(t, h, size, error, accurate, landing)
         tally = self._observed(landing.keep, stride.tally, t, z, used, step)
         t, z = choose(landing.keep, (later, step.end), (t, z))
-        if not is_built_in(self.model):
-            z, h = self._through_zero(t, z, h, judged, landing.keep)
+        if self.can_run_out:
+            z, h = self._through_zero(t, z, h, judged, size, landing.keep, atols)
         too_short = ~accurate & ~(h > control.least_size(t))
         at_edge = ~inside & control.barely_moves(start, judged.end, self.goal.logged)
         phase = jnp.where(arrived, ARRIVED, jnp.where(too_short | at_edge, STUCK, phase))
@@ -97,10 +102,14 @@ class Stepper:
         # A value at an event's time is the one just before it.
         moves, reach = left > 4 * schedule.rounding(t), jnp.minimum(2 * stride.near, left)
         place, fired = self._fire_events(_Place(t, z, stride.tally), stride.sides, moves)
+        if self.has_events and self.has_jumps:  # the search for a switch looks ahead along the rates
+            rates = self._probe(place.t, place.z, stride.sides).rates
+            place = place._replace(z=self._refilled(place, rates, stride.near)[0])
         # Where a gap barely dips below zero, its root has only half of the digits, and the step may have passed it.
         behind = jnp.where(fired, reach, reach + jnp.finfo(h.dtype).eps ** 0.5 * h)
         place, crossing = self._reach_switch(place, stride.sides, moves, reach, behind)
-        found, rates = fired | crossing.found, crossing.after
+        found, (z, rates) = fired | crossing.found, self._refilled(place, crossing.after, stride.near)
+        place = place._replace(z=z)
 
         if goal.until is None:
             # A peak can be a corner. The run then ends on it, and its time has the derivative of the switch's.
@@ -132,6 +141,11 @@ class Stepper:
         t, z, tally = self._glide(fired, place, due - place.t, self._probe(place.t, place.z, sides).rates)
         z = choose(fired, jumps.after_events(self.model, t, z, self.goal.logged, self.goal.recurring), z)
         return self._glide(fired, _Place(t, z, tally), jnp.zeros_like(t), z), fired  # so that the new state is seen
+
+    def _refilled(self, place: _Place, rates: Values, near: Scalar) -> tuple[Values, Values]:
+        return jumps.refilled(
+            self.model, place.z, self.goal.logged, rates, near + _INSTANT * control.least_size(place.t)
+        )
 
     def _reach_switch(
         self, place: _Place, sides: Values, wanted: Array, reach: Scalar, behind: Scalar
@@ -178,23 +192,32 @@ class Stepper:
             used = exact if end_time is None else jnp.where(used == end_time - t, used, exact)
         return used, h
 
-    def _error(self, step: Step, start: Values) -> Scalar:
+    def _tolerances(self, t: Scalar, start: Values, step: Step, size: Scalar) -> Values:
+        """No density needs to be more accurate than the rounding of the time allows."""
+        atols = control.absolute_tolerances(self.model, start, self.goal.logged, self.goal.atol)
+        share = _INSTANT / 16 * control.least_size(t) / size
+        parts = zip(atols, step.slopes[1], self.goal.logged, coordinates.ran_out(self.model, start, self.goal.logged))
+        return tuple(atol + jnp.where(log ^ out, 0, share * jnp.abs(slope)) for atol, slope, log, out in parts)
+
+    def _error(self, step: Step, start: Values, atols: Values) -> Scalar:
         goal, errors = self.goal, list(step.error)
         # Inflow to a density that has run out must be caught as it begins.
         for i, out in enumerate(coordinates.ran_out(self.model, start, goal.logged)):
-            errors[i] = (
-                errors[i] if out is False else jnp.where(out, step.slopes[1][i] * (goal.rtol / goal.atol), errors[i])
-            )
-        return control.error_ratio(errors, start, step.end, goal.logged, goal.rtol, goal.atol)
+            errors[i] = coordinates.either(out, step.slopes[1][i] * (goal.rtol / atols[i]), errors[i])
+        return control.error_ratio(errors, start, step.end, goal.logged, goal.rtol, atols)
 
-    def _through_zero(self, t: Scalar, z: Values, h: Scalar, step: Step, kept: Array) -> Any:
+    def _through_zero(
+        self, t: Scalar, z: Values, h: Scalar, step: Step, size: Scalar, kept: Array, atols: Values
+    ) -> Any:
         """The coordinates and the next step's size, once densities have run out or come back."""
         logged, least, first = self.goal.logged, control.least_size(t), step.probes[0].rates
         # No step can be short enough for an inflow that is already under way.
-        inflow = tuple(jnp.where(kept, slope, 0) + 64 * least * rate for slope, rate in zip(step.slopes[1], first))
-        back = jumps.coming_back(self.model, z, logged, inflow, self.goal.atol)
+        inflow, dt = choose(kept, (step.probes[-1].rates, size), (first, _INSTANT * least))
+        filled, _ = jumps.refilled(self.model, z, logged, [jnp.where(kept, 0, rate) for rate in first], dt)
+        back = jumps.coming_back(self.model, filled, logged, inflow, dt, atols)
         out = jumps.running_out(self.model, back, logged, first, h, least)
-        return out, jnp.where(jumps.any_changed(back, out), jnp.maximum(h, 1e3 * least), h)
+        changed = jumps.any_changed(back, out) | jumps.any_changed(z, filled)
+        return out, jnp.where(changed, jnp.maximum(h, _INSTANT * least), h)
 
     def _glide(self, wanted: Array, place: _Place, dt: Scalar, rates: Values) -> _Place:
         """A move too short to need a method."""

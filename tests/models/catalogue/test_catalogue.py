@@ -16,9 +16,9 @@ import stoichjax as sj
 from stoichjax.models.base import parameters_of, states_of
 from stoichjax.models.inspect import is_autonomous, start_names, start_of, with_values
 from stoichjax.models.registry import from_record, record_of
+from stoichjax.models.structure import signed_states
 from stoichjax.models.symbolic import equations
 from stoichjax.runtime import float64
-from stoichjax.solve.coordinates import signed_states
 
 DOCS = Path(__file__).parents[3] / "docs"
 

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from stoichjax.models.inspect import count_kinks, is_autonomous, start_names, start_of
+from stoichjax.models.inspect import is_autonomous, start_names, start_of
 from stoichjax.models.registry import from_record, record_of
+from stoichjax.models.structure import structure_of
 from stoichjax.results import record_in
 
 pytestmark = pytest.mark.usefixtures("in_float64")
@@ -29,7 +30,7 @@ def test_text_has_the_rates_and_kinks_of_the_catalogue_model(load, kind):
     own, lke = load(SEASONAL, swing=0, K=1.5, minimum=kind), sj.model("lke", minimum=kind)
     state = np.geomspace(0.01, 5, 50), np.linspace(0.8, 0.01, 50)
     assert_allclose(own.rhs(3.0, state), lke.rhs(3.0, state), rtol=1e-12)
-    assert count_kinks(own) == count_kinks(lke)
+    assert structure_of(own).switches == structure_of(lke).switches
 
 
 def test_text_is_no_more_work_than_a_class(load):
@@ -77,7 +78,7 @@ def test_definitions_in_any_order_are_evaluated_once_and_only_if_needed(load):
     chain = "\n".join(f'a{i} = "a{i + 1} + a{i + 1}"' for i in range(60))
     model = load(small("a0", more=f'[define]\nshown = "max(t, x)"\n{chain}\na60 = "abs(x - k)"'))
     assert model.rhs(0.0, (1.0,)) == (2.0**60,)
-    assert count_kinks(model) == 1 and is_autonomous(model)
+    assert structure_of(model).switches == 1 and is_autonomous(model)
     assert list(model.derived(0.0, (1.0,)))[:2] == ["shown", "a0"]
 
 

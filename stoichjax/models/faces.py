@@ -1,0 +1,49 @@
+"""Faces: sets of densities that stay at zero once all of them are zero. Only a face can die out.
+
+Sets are rows of truth values, one for each state.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+# For each set, which states neither the flow nor an event raises from zero while the set is at zero.
+Vanishing = Callable[[np.ndarray], np.ndarray]
+Face = tuple[int, ...]
+
+
+def largest_faces(vanishing: Vanishing, sets: np.ndarray) -> np.ndarray:
+    """The largest face within each set: those that something feeds are struck out, until none is."""
+    while not np.array_equal(kept := sets & vanishing(sets), sets):
+        sets = kept
+    return sets
+
+
+def least_faces(vanishing: Vanishing, densities: np.ndarray) -> tuple[Face, ...]:
+    """For each state, a least face that holds it, which is empty if none does.
+
+    That is the state's own species if it has one. Otherwise it is the state with what feeds it, as for detritus.
+    """
+    eye = np.eye(len(densities), dtype=bool)
+    *alone, whole = largest_faces(vanishing, np.vstack([eye & densities, densities]))
+
+    @functools.cache
+    def within(face: Face) -> list[Face]:
+        """The largest face without each member in turn, from the smallest up."""
+        found = largest_faces(vanishing, eye[list(face)].any(axis=0) & ~eye[list(face)])
+        return sorted({_members(each) for each in found} - {()}, key=lambda each: (len(each), each))
+
+    def least(i: int) -> Face:
+        face = (i,) if alone[i][i] else _members(whole) if whole[i] else ()
+        while len(face) > 1 and (smaller := [each for each in within(face) if i in each]):
+            face = smaller[0]
+        return face
+
+    faces = [least(i) for i in range(len(densities))]
+    species = [face for face in faces if len(face) == 1 or (face and not within(face))]
+    return tuple(next((each for each in species if i in each), face) for i, face in enumerate(faces))
+
+
+def _members(states: np.ndarray) -> Face:
+    return tuple(np.flatnonzero(states).tolist())
