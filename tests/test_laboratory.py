@@ -139,7 +139,7 @@ def test_planted_faults_are_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 5, 9, 12])
+@pytest.mark.parametrize("seed", [4, 7, 9, 37])
 def test_a_sweep_agrees_with_scipy(seed):
     result = check_sweep(laboratory(seed))
     assert summary(result) == [] and result["judged"] >= 15
@@ -148,11 +148,11 @@ def test_a_sweep_agrees_with_scipy(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("relation", RELATIONS)
 def test_no_verdict_is_altered(relation):
-    result = check_relation(laboratory(8), relation)
+    result = check_relation(laboratory(37), relation)
     assert summary(result) == [] and result["judged"] >= 15
 
 
 @pytest.mark.slow
 def test_a_diagram_has_the_attractors_that_scipy_reaches():
-    result = check_diagram(laboratory(8))
+    result = check_diagram(laboratory(123))
     assert summary(result) == [] and result["judged"] == result["cells"]

@@ -54,7 +54,7 @@ def check_value(lab, parameters, drawn, draws):
     for cell, verdict in attractors:
         matching = [rows for rows in drawn if _lies_between(verdict, rows)]
         if not matching and (second := second_opinion(lab, cell)).settled and not difference(lab, verdict, second):
-            findings.append(finding(cell, "missing", verdict.outcome, _NOTHING, verdict))
+            findings.append(finding(cell, "missing", verdict.outcome, drawn[0][0] if drawn else _NOTHING, verdict))
         if len(matching) > sum(any(_lies_between(other, rows) for rows in matching) for _, other in attractors):
             findings.append(finding(cell, "false", "drawn twice", matching[-1][0], verdict))
     for rows in (rows for rows in drawn if not any(_lies_between(verdict, rows) for _, verdict in attractors)):
