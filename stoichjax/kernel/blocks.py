@@ -14,6 +14,7 @@ from typing import NamedTuple
 from stoichjax.kernel.program import Builder, Loop, Scope, Value, viewed
 
 _TURNS = 4  # a guess at how often a loop's body runs, for weighing it against other code
+_LONGEST = 4000  # values in a block; the time that LLVM takes to allot registers grows as the square of this
 
 
 @dataclasses.dataclass(eq=False)
@@ -176,6 +177,9 @@ def _cut(scope: Scope, needed: set[Value | Loop], blocks: list[Block]) -> Nest:
     first = block = new_block()
     for item in filter(needed.__contains__, scope.items):
         if isinstance(item, Value):
+            if len(block.values) >= _LONGEST:
+                block.then = block.otherwise = len(blocks)
+                block = new_block()
             block.values += [item] * (item.op != "take")  # which is only a way to read a row
             continue
         inner = _cut(item.body, needed, blocks)
