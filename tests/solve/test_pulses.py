@@ -120,3 +120,13 @@ def test_an_array_that_a_model_reads_may_change():
 def test_a_random_draw_in_the_equations_is_refused():
     with pytest.raises(sj.InputError, match="numpy.random.*noise"):
         sj.simulate(struck(lambda t, c, w: np.random.normal())(), 1)
+
+
+@pytest.mark.parametrize(
+    "link", ["2*{0} - {0}", pytest.param("{0} + sin({0})^2 + cos({0})^2 - 1", marks=pytest.mark.slow)]
+)
+def test_a_pulse_behind_a_long_chain_of_definitions(toml, link):
+    chain = "\n".join(f'd{k + 1} = "{link.format(f"d{k}")}"' for k in range(30))  # each is t
+    text = f'[states]\nx = 1\n[define]\nd0 = "t"\n{chain}\n[equations]\nx = "-x * exp(-((d30 - 7) / 0.01)^2) / 0.01"'
+    run = sj.simulate(toml(text), times=[10], options=sj.Options(max_steps=20_000))
+    assert np.log(float(run.x[0])) == pytest.approx(-np.sqrt(np.pi), abs=1e-8)

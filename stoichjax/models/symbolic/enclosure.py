@@ -6,6 +6,7 @@ and the switches are held. docs/methods/stepping.md gives the rules.
 
 import functools
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ _SATURATED = 40.0  # past this argument, exp and tanh no longer change a sum in 
 _WIDTH = 2.0  # of the range of an argument that passes its function's centre; the stages are then at most 1.2 apart
 _RADIANS = 1.0
 _SHARP_POWER = 4  # a higher power can make a pulse of a wave
+_PATHS_PER_TERM = 2  # a formula that uses no term twice has fewer paths than terms
 _SIGMOIDS = ("tanh", "logistic", "erf", "erfc", "atan", "exp", "expm1", "sinh", "cosh")
 
 
@@ -41,7 +43,7 @@ def judge(nodes: Sequence[Node], now: Mapping[Node, Any], t: Any, h: Any, least:
     A switch within the time `least` counts as passed.
     """
     spans: dict[Node, Span] = {}
-    hidden, switch = [], jnp.full_like(h, jnp.inf)
+    hidden, switch, restarts = [], jnp.full_like(h, jnp.inf), _restarts(nodes)
     rounding = 8 * jnp.finfo(h.dtype).eps * (1 + jnp.abs(t) / h)
 
     def span(node: Node) -> Span:
@@ -51,6 +53,9 @@ def judge(nodes: Sequence[Node], now: Mapping[Node, Any], t: Any, h: Any, least:
         if TIME in node.varies:
             args = [span(arg) for arg in node.args]
             spans[node] = Span(t, t + h, t, t + h) if node.op == "input" else _enclosed(node, now[node], args)
+            if node in restarts:
+                ends = spans[node][:2]
+                spans[node] = Span(*ends, jnp.minimum(*ends), jnp.maximum(*ends))
             hidden += _hiding(node, args, [span(arg) for arg in divisor.args] if (divisor := _divisor(node)) else [])
         elif node.op in ("sign", "level") and TIME in node.args[1].varies:
             x = span(node.args[1])
@@ -75,6 +80,24 @@ def walls(node: Node, level: Any, knots: Any) -> tuple[Any, Any]:
     knots, end = jnp.asarray(knots), jnp.asarray(jnp.inf, node.args[1].dtype)
     below, above = (knots.at[level + k].get(mode="clip", wrap_negative_indices=False) for k in (-1, 0))
     return jnp.where(level > 0, below, -end), jnp.where(level < len(knots), above, end)
+
+
+def _restarts(nodes: Sequence[Node]) -> set[Node]:
+    """The nodes whose bounds are taken afresh from the two ends of the step.
+
+    Interval arithmetic takes each use of a term to be independent, so its bounds widen with the number of paths from
+    the time. In a chain of definitions that each use the last one twice, that number doubles with every link.
+    """
+    found, paths, behind = set(), dict[Node, int](), dict[Node, int]()  # `behind` has a bit for each node on the paths
+    for place, node in enumerate(node for node in nodes if TIME in node.varies):
+        args = [arg for arg in node.args if arg in paths]
+        counts = [paths[arg] for arg in args] or [1]
+        paths[node] = max(counts) if node.op in ("where", "stack") else sum(counts)
+        behind[node] = functools.reduce(operator.or_, (behind[arg] for arg in args), 1 << place)
+        if paths[node] > _PATHS_PER_TERM * behind[node].bit_count() and node.op != "call" and node.dtype.kind == "f":
+            found.add(node)
+            paths[node], behind[node] = 1, 1 << place
+    return found
 
 
 def _gaps(node: Node, x: Span, now: Mapping[Node, Any]) -> list[Span]:
