@@ -25,7 +25,8 @@ from stoichjax.analysis.equilibria.equilibrium import equilibria
 from stoichjax.analysis.path_slopes import path_slopes
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.models.base import Model, Values, name_of
-from stoichjax.models.inspect import require_autonomous, row_of, start_of
+from stoichjax.models.forcing import require_autonomous
+from stoichjax.models.inspect import row_of, start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
 from stoichjax.models.structure import accumulators, signed_states

@@ -20,6 +20,7 @@ from stoichjax.ensemble.workers import CPU_CHUNK, Workers
 from stoichjax.errors import InputError, unknown, whole
 from stoichjax.files import PathLike, protecting_inputs
 from stoichjax.models.base import Model
+from stoichjax.models.forcing import check_forcing, repeats
 from stoichjax.models.inspect import feasible, start_names, start_of, unpack
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
@@ -174,11 +175,12 @@ def _job(model: Model, start: Any, grid: Grid, options: Options | None, precisio
 
 
 def _check_some_cell_feasible(job: Job, grid: Grid, init: Any) -> None:
-    """A start outside the domain is an error, unless varying something brings it inside for some cell."""
+    """A start outside the domain, or a forcing that does not repeat, is an error unless some cell is free of it."""
     try:
         start_of(job.model, init)
+        check_forcing(job.model)
     except InputError:
-        check = jax.vmap(lambda row: feasible(*unpack(job.model, row)))
+        check = jax.vmap(lambda row: feasible(*unpack(job.model, row)) & repeats(unpack(job.model, row)[0]))
         chunks = grid.chunks(grid.chunk_shape(64 * CPU_CHUNK))
         if not any(check(job.rows(grid.cells(chunk))).any() for chunk in chunks):
             raise

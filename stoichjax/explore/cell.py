@@ -14,7 +14,8 @@ from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.explore.view import View
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import is_autonomous, start_names, start_of
+from stoichjax.models.forcing import is_autonomous
+from stoichjax.models.inspect import start_names, start_of
 from stoichjax.plot.plane import Plane, Scale
 from stoichjax.runtime import float64
 from stoichjax.solve.simulate import simulate

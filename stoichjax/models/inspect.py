@@ -1,6 +1,7 @@
-"""Questions that every analysis asks of a model: its start, its domain, its kinks, whether it uses time."""
+"""Questions that every analysis asks of a model: its start, its domain, and whether it is well formed."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
@@ -9,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError, finite, unknown
-from stoichjax.models.base import Model, Values, events_of, inputs_of, name_of, noise_of, parameters_of, states_of
-from stoichjax.models.schedule import check_events, check_times, is_possible, period_of
-from stoichjax.runtime import float64
+from stoichjax.models.base import Model, Values, name_of, noise_of, parameters_of, states_of
+from stoichjax.models.schedule import check_events, check_times, is_possible
 
 M = TypeVar("M", bound=Model)
 
@@ -82,7 +82,8 @@ def start_of(model: Model, init: Mapping[str, Any] | None = None, *, check_domai
                 "Change the start (init, --init) or the parameters."
             )
     check_times(model)
-    _check_forcing(model, values)
+    if (period := model.forcing_period()) is not None and not 0 < float(period) < np.inf:
+        raise InputError(f"The forcing_period of {name_of(model)} is {period:g}, but must be positive and finite.")
     return values
 
 
@@ -136,77 +137,11 @@ def declared(model: Model) -> list[list[str]]:
     return [list(names) for names in jax.eval_shape(_declared, model, 0.0, (1.0,) * len(model.states))]
 
 
-def is_autonomous(model: Model) -> bool:
-    """Whether, in the long run, nothing depends on the time."""
-    return not _uses_of_time(model) and all(event.every is None for event in events_of(model))
-
-
-def require_period(model: Model) -> None:
-    """Refuse a forced model that has no long run, for an analysis of its attractors."""
-    needs = f"This analysis needs an autonomous model or a periodic forcing, but {name_of(model)}"
-    for name, table in inputs_of(model).items():
-        if table.repeat is None:
-            span = f"from t = {table.times[0]:g} to {table.times[-1]:g}"
-            raise InputError(f"{needs} has the input {name}, with values only {span}. Give it repeat, or use simulate.")
-    uses = _uses_of_time(model) | _uses_of_time(
-        model, lambda m, t, x: [e.set(t, x) for e in events_of(m) if e.every is not None]
-    )
-    if model.forcing_period() is None and (uses - {"tabulated"} or period_of(model) is None):
-        raise InputError(f"{needs} uses t and gives no forcing_period. Add one to the model, or use simulate.")
-
-
-def _uses_of_time(model: Model, method: Any = lambda model, t, state: model.rhs(t, state)) -> set[str]:
-    """The names of the operations that take `t` itself."""
-    program = jax.make_jaxpr(lambda *at: method(*at))(model, jnp.zeros(()), (1.0,) * len(model.states)).jaxpr
-    return _users(program, program.invars[len(model.parameters)])
-
-
-def _users(program: Any, variable: Any) -> set[str]:
-    """A call is looked into, as it may be handed the variable and not use it. That of an input stands for itself."""
-    found = {"result" for result in program.outvars if result is variable}
-    for equation in program.eqns:
-        name = equation.params.get("name", equation.primitive.name)
-        for place in (k for k, operand in enumerate(equation.invars) if operand is variable):
-            if equation.primitive.name in ("jit", "pjit") and name != "tabulated":
-                called = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
-                found |= _users(called, called.invars[place])
-            else:
-                found.add(name)
-    return found
-
-
-def require_autonomous(model: Model, analysis: str) -> None:
-    """Refuse a forced model for an analysis that has no meaning under forcing."""
-    if not is_autonomous(model):
-        raise InputError(
-            f"{analysis} needs an autonomous model, but the equations of {name_of(model)} use t, or it has events "
-            "that repeat. Remove the forcing, or use simulate."
-        )
-
-
-@float64()
-def _check_forcing(model: Model, start: Values) -> None:
-    """Refuse a forcing period that the equations do not have: laps of that length would give wrong answers."""
-    period = model.forcing_period()
-    if period is None:
-        return
-    if not 0 < float(period) < np.inf:
-        raise InputError(f"The forcing_period of {name_of(model)} is {period:g}, but must be positive and finite.")
-    state = tuple(jnp.asarray(x or 0.5) for x in start)
-    times = float(period) * np.add.outer((0, 1), (0.137, 0.413, 0.779))
-    now, later = np.array([[model.rhs(jnp.asarray(t), state) for t in lap] for lap in times], float)
-    # The slack lets a period or pi be written to a few digits.
-    if np.any(np.abs(later - now) > 1e-3 * np.ptp(now, axis=0) + 1e-9 * np.abs(now)):
-        raise InputError(
-            f"The equations of {name_of(model)} do not repeat after its forcing_period, {period:g}. "
-            "Give the period as a formula of the same parameters, or leave it out."
-        )
-
-
 def _rates(model: Model, t: Any, state: Values) -> Any:
     rates: Any = model.rhs(t, state)
     return tuple(map(jnp.asarray, rates)) if isinstance(rates, tuple | list) or getattr(rates, "shape", None) else rates
 
 
 def _declared(model: Model, t: Any, state: Values) -> Any:
-    return model.derived(t, state), model.invariants(state), model.domain(state)
+    """JAX would sort the keys of a plain dict."""
+    return [OrderedDict(each) for each in (model.derived(t, state), model.invariants(state), model.domain(state))]

@@ -84,7 +84,7 @@ class Input:
         if self.repeat is not None and times[-1] < times[0] + self.repeat * (1 - _END_SLACK):
             times, values = np.append(times, times[0] + self.repeat), np.append(values, values[0])
 
-        def tabulated(t: Any) -> Any:  # the name shows that a model uses time through an input
+        def tabulated(t: Any) -> Any:
             t = t if self.repeat is None else t - jnp.floor((t - times[0]) / self.repeat) * self.repeat
             piece = jnp.searchsorted(jnp.asarray(times, t.dtype), t, side="right") - 1
             found = interpolated(times, values, self.between, jnp.clip(piece, 0, len(times) - 1), t)

@@ -29,7 +29,8 @@ from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
 from stoichjax.analysis.equilibria.field import VectorField, field_of, unit_rows
 from stoichjax.analysis.equilibria.sliding import sliding_fields
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import require_autonomous, start_of, with_values
+from stoichjax.models.forcing import require_autonomous
+from stoichjax.models.inspect import start_of, with_values
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.results import flags
 from stoichjax.runtime import float64

@@ -14,6 +14,7 @@ from stoichjax.analysis.equilibria.roots import faces_of
 from stoichjax.analysis.equilibria.totals import Totals
 from stoichjax.errors import InputError
 from stoichjax.models.base import name_of
+from stoichjax.models.forcing import check_forcing
 from stoichjax.models.inspect import start_of
 from stoichjax.models.schedule import check_times, period_of
 from stoichjax.solve.options import Settings
@@ -33,6 +34,7 @@ def _check_periodic(field: VectorField) -> None:
         try:
             start_of(model, dict(zip(model.states, field.whole_start.tolist())), check_domain=False)
             check_times(model)
+            check_forcing(model)
         except InputError as error:
             raise InputError(f"At {where}: {error}") from None
         if not np.isfinite(period_of(model) or np.nan):

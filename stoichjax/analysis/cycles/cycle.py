@@ -14,6 +14,7 @@ from stoichjax.analysis.cycles.shooting import Linearized
 from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Values, name_of
+from stoichjax.models.forcing import check_forcing
 from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.structure import accumulators
@@ -104,6 +105,7 @@ def state_at(model: Model, z: Any, logged: Any, gone: Any) -> list[float]:
 
 def shooting_settings(model: Model, start: Values, options: Options | None) -> Settings:
     settings = settings_for(model, start, options, shooting.RTOL)
+    check_forcing(model)
     if settings.forced and np.isnan(np.asarray(schedule.period_of(model))):
         raise InputError(
             f"The events and forcings of {name_of(model)} have no common period, so it has no cycle. "

@@ -13,7 +13,8 @@ from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
 from stoichjax.analysis.equilibria.spectrum import eigenvalues_of, is_singular, kind_of
 from stoichjax.errors import StoichWarning
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import require_autonomous, start_of
+from stoichjax.models.forcing import require_autonomous
+from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.runtime import float64
 

@@ -18,7 +18,8 @@ from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.totals import Totals
 from stoichjax.kernel.cpu import Cpu
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import is_autonomous, with_vector
+from stoichjax.models.forcing import is_autonomous
+from stoichjax.models.inspect import with_vector
 from stoichjax.models.minimum import kinks
 from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.models.symbolic import equations

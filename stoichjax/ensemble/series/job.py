@@ -9,7 +9,8 @@ import numpy as np
 from stoichjax.ensemble.job import NO_CODE, Field, Fields
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, events_of
-from stoichjax.models.inspect import is_autonomous, start_names
+from stoichjax.models.forcing import is_autonomous
+from stoichjax.models.inspect import start_names
 from stoichjax.models.symbolic.equations import has_jumps
 from stoichjax.results import flags
 from stoichjax.runtime import float64

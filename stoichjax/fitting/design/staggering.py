@@ -5,7 +5,7 @@ import numpy as np
 from stoichjax.fitting.design.layout import START, Layout
 from stoichjax.fitting.design.observations import Observations
 from stoichjax.fitting.design.spec import Spec
-from stoichjax.models.inspect import is_autonomous
+from stoichjax.models.forcing import is_autonomous
 
 
 def staggering_caveats(layout: Layout, spec: Spec, data: Observations, names: list[str]) -> list[str]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stoichjax.models.symbolic.graph import Graph, Node, ancestors
+from stoichjax.models.symbolic.graph import Graph, Node, ancestors, with_args
 
 _TRIALS = 6
 _NEAR = 0.1  # a term that is a larger share of its parts has lost one digit at most, and is left as it was written
@@ -36,7 +36,7 @@ def mended(outputs: list[Node], densities: Sequence[int], usual: Sequence[float]
     new: dict[Node, Node] = {}
     changes = {face: _Changes(graph, face) for face in faces}
     for node in nodes if cancelling else ():
-        new[node] = _with_args(node, [new[arg] for arg in node.args])
+        new[node] = with_args(node, [new[arg] for arg in node.args])
         if node in cancelling:
             new[node] = changes[cancelling[node]].careful(new[node])
     return [new.get(node, node) for node in outputs]
@@ -90,12 +90,6 @@ def _is_exact(node: Node) -> bool:
     )
 
 
-def _with_args(node: Node, args: Sequence[Node]) -> Node:
-    if all(new is old for new, old in zip(args, node.args)):
-        return node
-    return node.graph.node(node.op, args, node.dtype, node.data, node.shape, key=node if node.op == "call" else None)
-
-
 @dataclasses.dataclass
 class _Changes:
     """For nodes that vary with the densities of `face`: their value with those at zero, and their change from it."""
@@ -122,7 +116,7 @@ class _Changes:
         anchors = [self.known[arg][0] if arg in self.known else arg for arg in node.args]
         if node.op == "where":  # the branch is that of the true state
             anchors[0] = node.args[0]
-        anchor = _with_args(node, anchors)
+        anchor = with_args(node, anchors)
         if node.shape or node.dtype is None or node.dtype.kind != "f":
             return anchor, node
         zero = self.graph.constant(0, node.dtype)

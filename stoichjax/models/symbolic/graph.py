@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Node:
     """
 
     op: str
-    args: tuple["Node", ...]
+    args: tuple["Node", ...] = dataclasses.field(repr=False)
     dtype: Any
     data: Any
     shape: tuple[int, ...]
@@ -89,6 +90,13 @@ class Graph:
         if condition.op == "const":
             return yes if condition.data else no
         return yes if yes is no else self.node("where", (condition, yes, no), yes.dtype)
+
+
+def with_args(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation on other arguments."""
+    if all(new is old for new, old in zip(args, node.args)):
+        return node
+    return node.graph.node(node.op, args, node.dtype, node.data, node.shape, key=node if node.op == "call" else None)
 
 
 def ancestors(outputs: Any, wanted: Any = lambda node: True) -> list[Node]:

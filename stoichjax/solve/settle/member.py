@@ -9,6 +9,7 @@ from jax import Array
 
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
+from stoichjax.models.forcing import repeats
 from stoichjax.models.inspect import feasible
 from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.models.symbolic import equations
@@ -114,10 +115,9 @@ def begin(
     plan = LapPlan(anchor, section, peaks, tolerance, zero + _FIRST_RADIUS, none, none, no)
     phase = jnp.where(peaks > 0, loop.LEAVING, loop.FALLING)
     period = schedule.period_of(model) if settings.forced else 1.0
+    possible = feasible(model, start) & jnp.isfinite(jnp.asarray(period)) & repeats(model)
     return Member(
-        outcome=jnp.where(feasible(model, start) & jnp.isfinite(jnp.asarray(period)), RUNNING, INFEASIBLE).astype(
-            jnp.int32
-        ),
+        outcome=jnp.where(possible, RUNNING, INFEASIBLE).astype(jnp.int32),
         logged=jnp.array(logged),
         gone=jnp.zeros(n, bool),
         conserved=conserved,

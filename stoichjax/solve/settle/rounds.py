@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Values, events_of
-from stoichjax.models.inspect import is_autonomous, require_period, unpack
+from stoichjax.models.forcing import is_autonomous, require_period
+from stoichjax.models.inspect import unpack
 from stoichjax.models.schedule import count_stops
 from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.solve.coordinates import RUN_OUT, has_zeros

@@ -14,7 +14,8 @@ import pytest
 
 import stoichjax as sj
 from stoichjax.models.base import parameters_of, states_of
-from stoichjax.models.inspect import is_autonomous, start_names, start_of, with_values
+from stoichjax.models.forcing import is_autonomous
+from stoichjax.models.inspect import start_names, start_of, with_values
 from stoichjax.models.registry import from_record, record_of
 from stoichjax.models.structure import signed_states
 from stoichjax.models.symbolic import equations

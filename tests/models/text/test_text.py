@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from stoichjax.models.inspect import is_autonomous, start_names, start_of
+from stoichjax.models.forcing import check_forcing, is_autonomous
+from stoichjax.models.inspect import start_names, start_of
 from stoichjax.models.registry import from_record, record_of
 from stoichjax.models.structure import structure_of
 from stoichjax.results import record_in
@@ -115,9 +116,9 @@ def test_domain_invariants_and_signs(load):
 def test_a_forcing_period_must_be_that_of_the_equations(load):
     assert load(SEASONAL, year=10).forcing_period() == 10
     fixed = SEASONAL.replace('forcing_period = "year"', "forcing_period = 365")
-    start_of(load(fixed))
+    check_forcing(load(fixed))
     with pytest.raises(sj.InputError, match="do not repeat"):
-        start_of(load(fixed, year=360))
+        check_forcing(load(fixed, year=360))
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
