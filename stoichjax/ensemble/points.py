@@ -13,12 +13,12 @@ import pandas as pd
 from stoichjax.errors import InputError, StoichWarning, unknown
 from stoichjax.tables.columns import is_missing, tidy
 from stoichjax.tables.dates import is_value
-from stoichjax.tables.names import as_label, plain_name
+from stoichjax.tables.names import as_label, plain_name, unnamed
 from stoichjax.tables.table import Table, open_table
 
 _LIKENESS = 0.65  # by difflib's measure, "bb" is this like "b", and "lat" is not this like "a"
 _SYMBOL = 2  # a name of up to this many letters is a parameter's symbol sooner than a word, unless it numbers the rows
-_NUMBERINGS = ("id", "no", "nr")
+_NUMBERINGS = ("id", "no", "nr", "#")
 
 
 class Points(NamedTuple):
@@ -28,7 +28,7 @@ class Points(NamedTuple):
 
 def open_points(path: str | os.PathLike[str], reading: Mapping[str, Any]) -> Table:
     """A file of points. A row of gaps is kept, so that it is refused and not skipped."""
-    return open_table(path, (), dict(reading), keep_gaps=True)
+    return open_table(path, (), dict(reading), as_cases=True)
 
 
 def read_points(points: Any, names: Collection[str]) -> Points:
@@ -58,14 +58,16 @@ def _name_of(header: Any, names: Collection[str], taken: Collection[str]) -> str
 
 def _from_table(table: Table, names: Collection[str]) -> Points:
     found = Points({}, {})
-    for k, header in enumerate(table.names):
-        name = _name_of("index" if header == "column 1" else header, names, found.varied | found.carried)
-        if name not in names:
-            found.carried[name] = _as_text(table.columns[k])
-            continue
-        found.varied[name] = table.numbers(k, np.arange(len(table.rows)))
-        if (gaps := np.isnan(found.varied[name])).any():
-            raise table.fault(int(gaps.argmax()), k, "the value is missing. Fill it in or remove the row")
+    with table.gathering():
+        for k, header in enumerate(table.names):
+            is_index = header in (unnamed(1), "#") and "index" not in (*table.names, *found.carried)
+            name = _name_of("index" if is_index else header, names, found.varied | found.carried)
+            if name not in names:
+                found.carried[name] = _as_text(table.columns[k])
+                continue
+            found.varied[name] = table.numbers(k, np.arange(len(table.rows)))
+            for gap in np.flatnonzero(np.isnan(found.varied[name])).tolist():
+                table.report(gap, k, "the value is missing. Fill it in or remove the row")
     return found
 
 
@@ -90,8 +92,8 @@ def _index_columns(frame: pd.DataFrame) -> list[tuple[Any, pd.Index]]:
     index = frame.index
     if index.name == "row" or (index.names == [None] and index.equals(pd.RangeIndex(len(index)))):
         return []
-    unnamed = ["index"] if index.nlevels == 1 else [f"level_{k}" for k in range(index.nlevels)]
-    levels = [(unnamed[k] if name is None else name, index.get_level_values(k)) for k, name in enumerate(index.names)]
+    defaults = ["index"] if index.nlevels == 1 else [f"level_{k}" for k in range(index.nlevels)]
+    levels = [(defaults[k] if name is None else name, index.get_level_values(k)) for k, name in enumerate(index.names)]
     return [(name, level) for name, level in levels if name not in frame.columns]
 
 

@@ -21,6 +21,7 @@ from stoichjax.models import registry
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import check_model
 from stoichjax.models.noise import warn_if_noisy
+from stoichjax.models.text.model import counted_from
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options, with_engine
 from stoichjax.tables.table import open_table
@@ -74,7 +75,7 @@ def fit(
         group: The column or columns that tell series apart.
         by: Names to estimate once for each value of a column: {"K": "light", "x0": "tank"}.
         columns: Names whose value in each series a column gives: {"P": "total_p"}. A parameter or an input may vary
-            along a series, and is then linear between its rows.
+            along a series, and is then linear between its rows, unless it is a stepped input.
         fixed: Parameters that are known for a treatment: {"P[DEF]": 0.155}.
         init: Starts, as numbers or formulas of parameters. For a free start a number is the first guess. One for a
             treatment, as in {"N2[Pc]": 0}, is fixed.
@@ -128,6 +129,7 @@ def objective_for(given: Mapping[str, Any]) -> Objective:
     variables = variables_of(model, spec)
     table = open_table(data, spec.column_names(), spec.reading)
     observations = collect(table, spec, variables, model)
+    model = counted_from(model, observations.origin) if observations.origin else model
     return Objective(model, spec, variables, observations, options)
 
 

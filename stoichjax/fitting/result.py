@@ -31,12 +31,14 @@ from stoichjax.fitting.uncertainty.wald import correlations, intervals, listed, 
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.covariates import SERIES
 from stoichjax.models.registry import from_record, record_of
+from stoichjax.models.text.model import counted_from
+from stoichjax.models.timing import clock_of
 from stoichjax.results import FORMAT_VERSION as DATASET_VERSION
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options
 from stoichjax.tables.names import as_label
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_DRAWN = 200_000_000  # values in one call of `draws`
 SUFFIXES = (".json", ".csv")
 
@@ -56,7 +58,7 @@ class Fit:
         series: The name of each series.
         treatments: For each series, the labels that set its parameters apart.
         observed: For each variable, its column and its kind of error.
-        clock: What the times are.
+        clock, origin: What the times are, such as "days since 2024-05-11", and the date of time 0 if there is one.
         engine, seed: The engine that made the solves, and the seed of the starts.
     """
 
@@ -91,7 +93,7 @@ class Fit:
             for s, name in enumerate(self.series)
         }
         self.observed = dict(zip(spec.observe, zip(spec.observe.values(), objective.variables.errors)))
-        self.clock, self.engine, self.seed = data.clock, optimum.engine, spec.seed
+        self.clock, self.origin, self.engine, self.seed = data.clock, data.origin, optimum.engine, spec.seed
 
     @cached_property
     def _adequacy(self) -> Adequacy:
@@ -248,7 +250,7 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """What `stoichjax fit --json` prints."""
         names = "estimates intervals sigma log_likelihood aic converged level starts reached failed warnings engine"
-        names += " poor autocorrelation constant_aic seed"
+        names += " poor autocorrelation constant_aic seed clock origin"
         return {name: getattr(self, name) for name in names.split()} | {"correlations": self.correlations.to_dict()}
 
     def table(self) -> pd.DataFrame:
@@ -267,6 +269,7 @@ class Fit:
             f"{self.table().to_string(index=False, na_rep='', float_format='{:.6g}'.format)}\n"
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, "
             f"{'converged' if self.converged else 'NOT converged'}\n{verdict}"
+            + (f"\nTime 0 is {self.origin}" if self.origin else "")
         )
 
     def save(self, path: PathLike) -> None:
@@ -313,8 +316,11 @@ def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:
             raise ValueError
         if content["format_version"] > FORMAT_VERSION:
             raise InputError(f"'{path}' has format version {content['format_version']}. Upgrade stoichjax.")
-        built, spec = _model_of(content["model"], model), make_spec(content["spec"])
-        data = _observations(content["data"])
+        spec, data = make_spec(content["spec"]), _observations(content["data"])
+        built = _model_of(content["model"], model)
+        built = counted_from(built, data.origin) if data.origin else built
+        if data.origin and (clock := clock_of(built)) and clock.origin != data.origin:
+            raise InputError(f"The fit's time 0 is {data.origin}, but that of model is {clock.origin}. Leave it out.")
         best = content["optimum"] | {name: np.array(content["optimum"][name], float) for name in ("u", "information")}
         best |= {"costs": np.array([np.inf if cost is None else cost for cost in best["costs"]])}
         optimum = Optimum(**best | {"accuracy": Accuracy(**best["accuracy"])})
@@ -324,13 +330,14 @@ def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:
         raise InputError(f"Cannot read '{path}': {error.strerror}.") from None
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, IndexError):
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
         raise InputError(f"'{path}' is damaged or is not a saved fit. Save one with --out FILE.json.") from None
 
 
 def _observations(stored: dict[str, Any]) -> Observations:
     count = len(stored["value"])
     stored = {"above": [False] * count, "spread": [1.0] * count, "covariates": {}, "treated": {}} | stored  # version 1
+    stored = {"stepped": [], "origin": None} | stored  # version 2
     arrays = [field.name for field in dataclasses.fields(Observations) if field.type is np.ndarray]
     fields: dict[str, Any] = stored | {name: np.array(stored[name]) for name in arrays}
     return Observations(**fields)

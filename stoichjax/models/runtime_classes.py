@@ -5,20 +5,27 @@ import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
+
 from stoichjax.models.base import Model, parameter
 
 Recipe = tuple[Callable[..., type[Model]], tuple[Any, ...]]
 
 
 def make_class(
-    base: type[Model], recipe: Recipe, parameters: Mapping[str, Mapping[str, Any]], attributes: Mapping[str, Any]
+    base: type[Model],
+    recipe: Recipe,
+    parameters: Mapping[str, Mapping[str, Any]],
+    attributes: Mapping[str, Any],
+    switches: Mapping[str, Any] | None = None,
 ) -> Any:
     """A subclass of `base` with a field for each of `parameters`, given as the arguments of `parameter`.
 
     `recipe` is the cached function that calls this one, and its arguments. A pickle holds it in place of the class,
-    so that another process makes the class once and compiles for it once.
+    so that another process makes the class once and compiles for it once. `switches` are fields that are no
+    parameters, with their defaults.
     """
-    fields: dict[str, Any] = {}
+    fields = {name: eqx.field(default=value, static=True, kw_only=True) for name, value in (switches or {}).items()}
     for name, about in parameters.items():
         field = unicodedata.normalize("NFKC", name)
         field = field.replace(" ", "_")

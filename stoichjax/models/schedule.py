@@ -3,8 +3,9 @@
 A `recurring` schedule is that of the long run: each repeating event has always repeated, and listed events are over.
 """
 
+import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 
 from stoichjax.errors import InputError, unknown
 from stoichjax.models.base import Model, Scalar, Values, events_of, inputs_of, name_of
-from stoichjax.models.timing import MAX_EVENTS, Event
+from stoichjax.models.timing import MAX_EVENTS, Event, Input, clock_of
 
 MAX_MULTIPLE = 10_000  # a common period is at most this many times each of the periods
 
@@ -141,12 +142,64 @@ def check_span(model: Model, first: float, last: float) -> None:
     """Refuse a run from `first` to `last` for which an input has no values, or the events have no times."""
     check_times(model)
     for name, table in inputs_of(model).items():
-        for t in (first, last):
+        if table.covers(first) and table.covers(last):
+            continue
+        events = events_reading(model, name)
+        for t in (first, last) if events is None else [t for event in events for t in _ends(event, first, last)]:
             if not table.covers(t):
+                clock = clock_of(model)
                 raise InputError(
                     f"The input {name} has values from t = {table.times[0]:g} to {table.times[-1]:g}, but the run "
                     f"needs t = {t:g}. Keep within that range (--t-start, --t-end), extend the table, or give repeat."
+                    + (f" Time 0 is {clock.origin}." if clock else "")
                 )
+
+
+def events_reading(model: Model, name: str) -> list[Event] | None:
+    """The events that read an input, if the rates do not. None if they do, or if nothing is seen to read it."""
+    inputs, watched = _Noted(model.inputs), copy.copy(model)
+    object.__setattr__(watched, "inputs", inputs)
+
+    def reads(method: Callable[[Scalar, Values], object]) -> bool:
+        inputs.asked.clear()
+        jax.eval_shape(lambda t, state: method(t, state), 1.0, (1.0,) * len(model.states))
+        return name in inputs.asked
+
+    events = list(events_of(watched))
+    shared = events if name in inputs.asked else None  # it was looked up once for all of them
+    return None if reads(watched.rhs) else [event for event in events if reads(event.set)] or shared
+
+
+class _Noted(Mapping[str, Input]):
+    """Inputs that note which of them are asked for."""
+
+    def __init__(self, inputs: Mapping[str, Input]) -> None:
+        self._inputs = inputs
+        self.asked: set[str] = set()
+
+    def __getitem__(self, name: str) -> Input:
+        self.asked.add(name)
+        return self._inputs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._inputs)
+
+    def __len__(self) -> int:
+        return len(self._inputs)
+
+
+def _ends(event: Event, first: float, last: float) -> list[float]:
+    """The first and the last time at which a run carries out an event. One at its very end is not carried out."""
+    start, end = (t - float(rounding(jnp.asarray(float(t)))) for t in (first, last))
+    if event.every is None:
+        times = np.asarray(event.at, float)
+    else:
+        every = float(event.every)
+        origin = every if event.first is None else float(event.first)
+        counts = np.ceil((np.array([start, end]) - origin) / every) - [0, 1]
+        times = origin + every * np.maximum(counts, 0)
+    times = times[(times >= start) & (times < end)]
+    return [times.min(), times.max()] if times.size else []
 
 
 def check_times(model: Model) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,20 @@ MAX_TIMES = 1_000_000  # knots of one input, or listed times of one event
 MAX_FORMULAS = 256  # listed times of one event, if any of them depends on the parameters
 MAX_EVENTS = 64
 _END_SLACK = 1e-9  # of a table's span: a time this far beyond its end is rounding
+
+
+class Clock(NamedTuple):
+    """The date of a model's time 0, such as 2024-03-31.
+
+    If nobody has stated it, it is the first date of the model's tables, and `movable` names those that have dates.
+    """
+
+    origin: str
+    movable: tuple[str, ...] = ()
+
+
+def clock_of(model: object) -> Clock | None:
+    return getattr(type(model), "_clock", None)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,7 +70,7 @@ class Input:
     """A measured or planned function of time. Call it with a time, as in `self.inputs["temp"](t)`.
 
     Args:
-        times: The knots, in rising order.
+        times: The knots, in rising order. A time that stands twice is a jump from the first value to the second.
         values: The value at each knot.
         between: "linear" joins the values by straight lines, and "step" keeps each until the next knot.
         repeat: The period after which the table repeats. Without it, there is no value outside the table.
@@ -69,9 +83,11 @@ class Input:
             raise unknown("value of between", between, ("linear", "step"))
         if len(self.times) != len(self.values):
             raise InputError(f"It has {len(self.times)} times but {len(self.values)} values. Give one for each time.")
-        if (falls := np.diff(self.times) <= 0).any():
+        if (falls := np.diff(self.times) < 0).any():
             pair = " is followed by ".join(f"{time:g}" for time in self.times[falls.argmax() :][:2])
-            raise InputError(f'Its times must rise, but {pair}. Sort them; for a sudden change use between = "step".')
+            raise InputError(f"Its times must rise, but {pair}. Sort them.")
+        if (thrice := self.times[2:] == self.times[:-2]).any():
+            raise InputError(f"It has the time {self.times[thrice.argmax()]:g} three times. A jump needs it twice.")
         span = self.times[-1] - self.times[0]
         if self.repeat is not None and (self.repeat < span * (1 - _END_SLACK) or self.repeat <= 0):
             raise InputError(f"repeat must be positive and cover the times, which span {span:g}, but is {repeat:g}.")
@@ -116,9 +132,11 @@ def interpolated(times: np.ndarray, values: np.ndarray, between: str, piece: Any
 
 def _numbers(what: str, given: Any) -> np.ndarray:
     try:
+        if np.asarray(given).dtype.kind in "Mm" or getattr(getattr(given, "dtype", None), "kind", "") == "M":
+            raise TypeError  # NumPy would count them in its own unit, from 1970
         found = np.array(given, float)
     except (TypeError, ValueError):
-        raise InputError(f"{what} must be a list of numbers, such as [3.5, 10.5].") from None
+        raise InputError(f"{what} must be a list of numbers, such as [3.5, 10.5], and not of dates or text.") from None
     if found.ndim != 1 or not 1 <= found.size <= MAX_TIMES:
         raise InputError(f"{what} must be a flat list of 1 to {MAX_TIMES:,} numbers, but has shape {found.shape}.")
     if not np.isfinite(found).all():

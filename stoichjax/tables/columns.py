@@ -15,7 +15,10 @@ import pandas as pd
 BLANK = frozenset({"", "na", "n/a", "nan", "#n/a", "<na>", "null"})
 MISSING = BLANK | {"none", "nil", "missing", "n.a.", "nat", "-", "--", "---", "–", "—", ".", "?", "\\n", "#na", "#nv"}
 MISSING |= {"#div/0!", "#value!", "#num!", "#null!"}
-_GAP_CODES = (-99, -999, -9999, -99999)
+# Loggers and archives write a gap as a run of nines: -99, -99.9, 999, 9999.99. But 99 and 99.9 are common values.
+_NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(2, 8) for decimals in range(4)]
+_GAP_CODES = [-code for code in _NINES] + [code for code in _NINES if code > 100]
+_FAR_OUT = 2  # a code is more than this many times as far from zero as any value on its side
 
 # Full-width forms, the true minus sign, and marks that take no room.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans("−", "-", "\ufeff\u200b")
@@ -35,6 +38,17 @@ class Unreadable(Exception):
 
     def __init__(self, row: Any, cause: str, ambiguous: bool = False) -> None:
         self.row, self.cause, self.ambiguous = row, cause, ambiguous
+
+
+Report = Callable[[Unreadable], None]  # it may raise the fault; if it does not, the cell counts as a gap
+
+
+def refuse(problem: Unreadable) -> None:
+    raise problem
+
+
+class MergedNumber(float):
+    """A number in a workbook's merged cells, in any but the first of them."""
 
 
 def tidy(cell: Any) -> Any:
@@ -79,18 +93,32 @@ def habits(cells: Iterable[Any]) -> set[str]:
     return seen
 
 
-def to_numbers(cells: Mapping[Any, Any], mark_of: Callable[[str], str | None]) -> np.ndarray:
+def to_numbers(cells: Mapping[Any, Any], mark_of: Callable[[str], str | None], report: Report) -> np.ndarray:
     """Cells, given by row, as floats with NaN for gaps. `mark_of` gives the decimal mark for a text such as 1,234."""
     known: dict[Any, float] = {}
     for row, cell in cells.items():
         if cell not in known:
-            known[cell] = _number(row, cell, mark_of)
-    values = np.array([known[cell] for cell in cells.values()], float)
-    coded = np.isin(values, _GAP_CODES)
-    if coded.any() and not (values[~coded] < 0).any():
-        cause = f"{values[coded][0]:g} looks like a code for a gap. Empty it, or list it in missing (--missing)"
-        raise Unreadable(list(cells)[coded.argmax()], cause, ambiguous=True)
+            try:
+                known[cell] = _number(row, cell, mark_of)
+            except Unreadable as problem:
+                report(problem)
+    values, rows = np.array([known.get(cell, math.nan) for cell in cells.values()], float), list(cells)
+    for k in np.flatnonzero(gap_codes(values) & (values < 0)):
+        report(Unreadable(rows[k], looks_like_a_gap(values[k]), ambiguous=True))
+        values[k] = math.nan
     return values
+
+
+def gap_codes(values: np.ndarray) -> np.ndarray:
+    """Which values are runs of nines, far outside the range of the others."""
+    coded = np.isin(values, _GAP_CODES)
+    others = values[~coded & ~np.isnan(values)]
+    low, high = others.min(initial=0), others.max() if others.size else np.inf
+    return coded & ((values / _FAR_OUT < low) | (values / _FAR_OUT > max(high, 0)))
+
+
+def looks_like_a_gap(code: float) -> str:
+    return f"{code:.10g} looks like a code for a gap. If it is one, empty it, or list it in missing (--missing)"
 
 
 def _number(row: Any, cell: Any, mark_of: Callable[[str], str | None]) -> float:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stoichjax.tables.columns import Unreadable, is_missing, is_number
+from stoichjax.tables.columns import Report, Unreadable, is_missing, is_number, refuse, tidy
 
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}  # where year, month, day stand
 _PIVOT = 69  # POSIX: two-digit years stand for 1969 to 2068
@@ -74,11 +74,11 @@ def from_compact(text: str) -> str | None:
     return "-".join(match.groups()) if match else None
 
 
-def to_clocks(cells: Mapping[Any, Any]) -> np.ndarray:
+def to_clocks(cells: Mapping[Any, Any], report: Report) -> np.ndarray:
     """Cells, given by row, as timedelta64 with NaT for gaps. Two fields are hours and minutes."""
     for row, cell in cells.items():
         if not (is_clock(cell) or is_missing(cell)):
-            raise Unreadable(row, f"{str(cell)[:40]!r} is not a time such as 14:30 or 14:30:05. Correct it")
+            report(Unreadable(row, f"{str(cell)[:40]!r} is not a time such as 14:30 or 14:30:05. Correct it"))
     known = {cell: _duration(cell) for cell in set(cells.values())}
     return np.array([known[cell] for cell in cells.values()], "timedelta64[us]")
 
@@ -86,7 +86,7 @@ def to_clocks(cells: Mapping[Any, Any]) -> np.ndarray:
 def _duration(cell: Any) -> np.timedelta64:
     if isinstance(cell, datetime.timedelta):
         return np.timedelta64(round(cell.total_seconds() * 1e6), "us")
-    if not (match := _CLOCK.fullmatch(cell)):
+    if not (match := _CLOCK.fullmatch(str(cell))):
         return np.timedelta64("NaT", "us")
     days, hours, minutes, seconds = (float(field.replace(",", ".")) for field in match.groups("0")[:4])
     if match[5]:
@@ -94,7 +94,7 @@ def _duration(cell: Any) -> np.timedelta64:
     return np.timedelta64(round(1e6 * (((days * 24 + hours) * 60 + minutes) * 60 + seconds)), "us")
 
 
-def to_dates(cells: Mapping[Any, Any], order: str | None, column: Iterable[Any] = ()) -> np.ndarray:
+def to_dates(cells: Mapping[Any, Any], order: str | None, report: Report, column: Iterable[Any] = ()) -> np.ndarray:
     """Cells, given by row, as datetime64 with NaT for gaps. The rest of their `column` helps to settle the rule."""
     written = {cell: _split(cell) for cell in {*cells.values(), *column} if isinstance(cell, str)}
     days = {text: day for text in {text for text, _ in written.values()} if (day := _day(text))}
@@ -111,16 +111,28 @@ def to_dates(cells: Mapping[Any, Any], order: str | None, column: Iterable[Any] 
             first, second = (f"{day.item():%d %B %Y}" for day in (calendar[text], doubts[text]))
             cause = f"{cell!r} could be {first} or {second}. Set dates (--dates) to {' or '.join(calendars)}"
             raise Unreadable(row, cause, ambiguous=True)
-        if text in calendar:
-            midnights.append(calendar[text])
-        elif text in days:
-            raise Unreadable(row, f"{cell!r} is no date in the order of the others. Write dates as 2024-03-31")
-        else:
-            midnights.append(_moment(row, cell))
-        if clock not in clocks:
-            clocks[clock] = _since_midnight(row, clock)
+        try:
+            if text in days and text not in calendar:
+                raise Unreadable(row, f"{cell!r} is no date in the order of the others. Write dates as 2024-03-31")
+            midnight = calendar[text] if text in calendar else _moment(row, cell)
+            if clock not in clocks:
+                clocks[clock] = _since_midnight(row, clock)
+        except Unreadable as problem:
+            report(problem)
+            midnight, clock = np.datetime64("NaT", "us"), ""
+        midnights.append(midnight)
         offsets.append(clocks[clock])
     return np.array(midnights, "datetime64[us]") + np.array(offsets, "timedelta64[us]")
+
+
+def to_date(given: object, order: str | None) -> np.datetime64 | None:
+    """One date, such as an option gives, or None if it is no date or could be two."""
+    cell = tidy(given)
+    try:
+        date = to_dates({0: from_compact(str(cell)) or cell}, order, refuse)[0]
+    except Unreadable:
+        return None
+    return None if np.isnat(date) else date
 
 
 def _check_not_half_converted(cells: Mapping[Any, Any], written: list[np.datetime64]) -> None:

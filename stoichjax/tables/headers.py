@@ -1,13 +1,15 @@
 """Where the table stands among a file's rows of cells, and what its columns are called."""
 
+import bisect
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 from stoichjax.tables.columns import is_missing, tidy
 from stoichjax.tables.dates import is_date, is_value
+from stoichjax.tables.names import as_label, plain_name, unnamed
 
 Rows = dict[int, list[Any]]  # by the number that an editor or a spreadsheet shows
 
@@ -24,8 +26,12 @@ class Sheet(NamedTuple):
     caveat: str | None = None
 
 
+class _Name(str):
+    """A cell that begins as a comment does, but names a column."""
+
+
 def is_comment(cells: list[Any]) -> bool:
-    return isinstance(cells[0], str) and bool(COMMENT.match(cells[0]))
+    return type(cells[0]) is str and bool(COMMENT.match(cells[0]))
 
 
 def is_note(cells: list[Any]) -> bool:
@@ -41,33 +47,102 @@ def _plain(rows: Rows) -> Rows:
     return {n: cells for n, cells in rows.items() if cells.count("") < len(cells) and not is_comment(cells)}
 
 
+def with_number_sign(rows: Rows, separator: str | None) -> Rows:
+    """The rows, in which a lone # before other names is no comment where it heads a column, as data loggers write it.
+
+    A tab or a space may also follow the # of a comment. So the row below must then have a cell under the #, and
+    between spaces those cells must count the rows.
+    """
+    signed = [n for n, cells in rows.items() if cells[:1] == ["#"] and len(_filled(cells)) > 1 and is_note(cells)]
+    filled = [n for n, cells in rows.items() if _filled(cells)] if signed else []
+    for number in signed:
+        at = bisect.bisect(filled, number)
+        below = [rows[n] for n in filled[at : at + 3] if not _is_units(rows[n])]
+        if not below or is_comment(below[0]) or is_note(below[0]):
+            continue
+        is_wide = len(below[0]) >= len(rows[number])
+        counts = all(cells[0] == str(k) for k, cells in enumerate(below[:2], 1))
+        if separator not in (" ", "\t") or (is_wide and (counts or separator == "\t")):
+            rows[number][0] = _Name("#")
+    return rows
+
+
 def under_header(rows: Rows, header: int | None) -> Sheet | None:
     """The table among `rows`, without titles, comments, empty rows, a row of units or repeats of the header."""
     plain = _plain(rows)
-    header = _find_header(plain) if header is None else header
+    is_sought, header = header is None, _find_header(plain) if header is None else header
     if not header or not _filled(rows.get(header, [])):
         return None
-    names = rows[header]
-    body = {number: cells for number, cells in plain.items() if number > header and cells != names}
-    if body and _is_units(body[min(body)]):
-        del body[min(body)]
-    if is_comment(names):
-        names = [*filter(None, [names[0].lstrip("#/% ")]), *names[1:]]
-    return Sheet([str(name) for name in names], body) if body and len(names) > 1 else None
+    names = _uncommented(rows[header])
+    if len(names) < 2:
+        return None
+    body = {number: cells for number, cells in plain.items() if number > header}
+    if is_comment(rows[header]):  # another table's names would stand in a comment too
+        later = {n: _uncommented(cells) for n, cells in rows.items() if n > header and cells and is_comment(cells)}
+        others = {n: cells for n, cells in later.items() if len(cells) == len(names) and cells[0] == names[0]}
+        body = dict(sorted((body | {n: cells for n, cells in others.items() if is_note(cells)}).items()))
+    joined = _with_upper_row(rows.get(header - 1, []), [str(name) for name in names])
+    repeats = [names] if joined is None else [names, rows[header - 1]]
+    body = _without_repeats(body, repeats)
+    caveat = _values_above(plain, header) if is_sought and joined is None else None
+    return Sheet(joined or [str(name) for name in names], body, caveat=caveat) if body else None
+
+
+def _values_above(rows: Rows, header: int) -> str | None:
+    """The caveat for rows above the header that are no title, since they hold nothing but values."""
+    for number in takewhile(lambda number: number < header, rows):
+        if len(cells := [cell for cell in rows[number] if cell != ""]) > 1 and all(map(is_value, cells)):
+            return f"the names are taken from row {header}, so values above it, as in row {number}, are left out."
+    return None
+
+
+def _uncommented(cells: list[Any]) -> list[Any]:
+    return [*filter(None, [_without_lead(cells[0])]), *cells[1:]] if is_comment(cells) else cells
+
+
+def _without_repeats(body: Rows, repeats: list[list[Any]]) -> Rows:
+    """The rows without any that repeats the header, and without the units under each header."""
+
+    def spelling(cells: list[Any]) -> dict[int, str]:
+        return {k: plain_name(cells[k]) for k in _filled(cells)}
+
+    spellings, kept, is_first = [spelling(cells) for cells in repeats], {}, True
+    for number, cells in body.items():
+        if cells in repeats or (is_note(cells) and spelling(cells) in spellings):
+            is_first = True
+            continue
+        if not (is_first and _is_units(cells)):
+            kept[number] = cells
+        is_first = False
+    return kept
+
+
+def _with_upper_row(upper: list[Any], names: list[str]) -> list[str] | None:
+    """Names that repeat, told apart by the row above them: Tank 1 Mean, Tank 2 Mean. None if that row does not do so.
+
+    A label in that row holds for the columns up to the next one.
+    """
+    counts = Counter(filter(None, names))
+    if len(_filled(upper)) < 2 or is_comment(upper) or max(counts.values(), default=0) < 2:
+        return None
+    joined, label = [], ""
+    for name, above in zip(names, [*map(as_label, upper), *[""] * len(names)]):
+        label = above or label
+        joined.append(f"{label} {name}".strip() if counts[name] > 1 else name or above)
+    return joined if max(Counter(filter(None, joined)).values()) == 1 else None
 
 
 def under_comment(rows: Rows) -> Sheet | None:
     """A table whose names are its last comment, as numpy.savetxt and gnuplot write them."""
     plain = _plain(rows)
-    above = [number for number, cells in rows.items() if number < min(plain, default=0) and _filled(cells)]
+    first = min(plain, default=0)
+    above = [number for number, cells in rows.items() if number < first and _filled(cells)]
     if not above:
         return None
-    first, *rest = rows[above[-1]]
-    names = [*filter(None, [_without_lead(first)]), *rest]
-    named = {above[-1]: names} | plain
-    if not names or (len(above) > 1 and _is_units(names)) or _find_header(named) != above[-1]:
+    names = _uncommented(rows[above[-1]])
+    if not names or (len(above) > 1 and _is_units(names)) or _find_header({above[-1]: names} | plain) != above[-1]:
         return None
-    return under_header(named, above[-1])
+    return under_header(rows, above[-1])
 
 
 def _without_lead(comment: str) -> str:
@@ -96,7 +171,7 @@ def with_row_names(rows: Rows, is_quoted: bool, commas: bool) -> Sheet | None:
         return None
     caveat = "each row has one cell more than the header, so the first is taken for the row's name, as R does."
     is_sure = is_quoted or names == [str(k + 1) for k in range(len(names))]
-    return Sheet(["column 1", *plain[header]], body, caveat=None if is_sure else caveat)
+    return Sheet([unnamed(1), *plain[header]], body, caveat=None if is_sure else caveat)
 
 
 def one_column(rows: Rows, header: int | None) -> Sheet | None:
@@ -140,7 +215,7 @@ def without_header(rows: Rows, comments: Iterable[str]) -> Sheet | None:
     names = next(filter(None, (_names_in(comment, width) for comment in comments)), None)
     caveat = "found no row of names, so the first row counts as values. If it has names, set header (--header)."
     is_sure = names or all(is_value(cell) or is_missing(cell) for cell in top[0])
-    return Sheet(names or [f"column {k + 1}" for k in range(width)], plain, caveat=None if is_sure else caveat)
+    return Sheet(names or [unnamed(k + 1) for k in range(width)], plain, caveat=None if is_sure else caveat)
 
 
 def _is_unsplit(text: str) -> bool:
@@ -169,11 +244,11 @@ def _find_header(rows: Rows) -> int | None:
     use = Counter(k for cells in data for k, cell in enumerate(cells) if is_value(cell))
     needed = {k for k, count in use.items() if 3 * count > len(data)}
     # Later passes allow columns with no name, which the table then reports, and names that are numbers.
-    for unnamed, numbered in ((0, False), (len(needed) // 2, False), (0, True)):
+    for nameless, numbered in ((0, False), (len(needed) // 2, False), (0, True)):
         for i, (number, cells) in enumerate(top[:-1]):
             named = _filled(cells)
             too_few = len(named) < 2 and not (named == [1] and len(cells) == 2)  # the other may hold row names
-            if too_few or len(needed - {0, *named}) > unnamed or (i and _is_units(cells)):
+            if too_few or len(needed - {0, *named}) > nameless or (i and _is_units(cells)):
                 continue
             worded = any(k in needed and not is_value(cells[k]) and not is_missing(cells[k]) for k in named)
             if is_note(cells) or (numbered and i == 0 and worded):

@@ -15,27 +15,52 @@ def plain_name(name: object) -> str:
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
-    """Where `name` stands among `names`: exactly, or loosely, or without units, or as 2 or V2 for "column 2"."""
+    """Where `name` stands among `names`: exactly, or loosely, or without units."""
     wanted = plain_name(name)
     return (
         [k for k, other in enumerate(names) if other == name]
         or [k for k, other in enumerate(names) if plain_name(other) == wanted]
         or [k for k, other in enumerate(names) if plain_name(re.sub(r"[(\[].*[)\]]$", "", other)) == wanted]
-        or [k for k, other in enumerate(names) if other == f"column {wanted.removeprefix('v')}"]
     )
 
 
-def several(name: str, names: Sequence[str]) -> list[int]:
-    """The columns that "a,b,c", "a+b", "a:c" or "rep*" names; none if `name` is itself a column or a part is not."""
-    if matches(name, names):
+def unnamed(number: int) -> str:
+    """What a column with no name is called, by its number in the file."""
+    return f"column {number}"
+
+
+def one(name: str, names: Sequence[str], numbers: Sequence[int]) -> list[int]:
+    """The columns that `name` could mean. Failing a name, "column 2", V2 and 2 mean that of `numbers`, the file's own.
+
+    Where some columns are called 1 and 2, or V1 and V2, only the first of these forms counts columns.
+    """
+    if found := matches(name, names):
+        return found
+    match = re.fullmatch(r"(column|v|)([0-9]{1,7})", plain_name(name))
+    if not match or (match[1] != "column" and any(re.fullmatch(rf"{match[1]}\d+", plain_name(n)) for n in names)):
+        return []
+    return [k for k, number in enumerate(numbers) if number == int(match[2])]
+
+
+def several(name: str, names: Sequence[str], numbers: Sequence[int]) -> list[int]:
+    """The columns that "a,b,c", "a+b", "a:c" or "rep*" names; none if `name` is itself a column or a part is not.
+
+    A range from one name to another leaves out the columns between them that have none.
+    """
+    if one(name, names, numbers):
         return []
     if "*" in name:
         return [k for k, other in enumerate(names) if fnmatch.fnmatch(plain_name(other), plain_name(name))]
     for mark in ",+:":
-        parts = [matches(part.strip(), names) for part in name.split(mark)]
-        if all(len(part) == 1 for part in parts):
-            found = [part[0] for part in parts]
-            return list(range(min(found), max(found) + 1)) if mark == ":" else list(dict.fromkeys(found))
+        parts = [part.strip() for part in name.split(mark)]
+        candidates = [one(part, names, numbers) for part in parts]
+        if all(len(each) == 1 for each in candidates):
+            found = [each[0] for each in candidates]
+            if mark != ":":
+                return list(dict.fromkeys(found))
+            nameless = {k for k, number in enumerate(numbers) if names[k] == unnamed(number)}
+            by_name = all(matches(part, names) for part in parts) and nameless.isdisjoint(found)
+            return [k for k in range(min(found), max(found) + 1) if not (by_name and k in nameless)]
     return []
 
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stoichjax.errors import InputError
-from stoichjax.tables.columns import Unreadable, tidy
-from stoichjax.tables.dates import to_dates
-from stoichjax.tables.table import open_table
+from stoichjax.tables.columns import is_missing
+from stoichjax.tables.table import Table, open_table
 from stoichjax.tables.times import in_unit
 
 
 class Series(NamedTuple):
-    times: np.ndarray  # rising
+    times: np.ndarray  # in order; one that stands twice is a jump
     values: np.ndarray
     origin: np.datetime64 | None  # the date of time 0, if the file has dates
+    caveats: list[str]  # what was left out or guessed
 
 
 def read_series(
@@ -24,44 +24,63 @@ def read_series(
     column: str | None,
     time_unit: str,
     reading: Mapping[str, Any] | None = None,
-    origin: Any = None,
+    origin: str | None = None,
 ) -> Series:
     """The values in `column` and their times in `time_unit`, in order of time and without gaps.
 
     Args:
         time: The column of numbers, dates or clock times, or two such as "date+time".
-        column: None asks for the times alone; the values are then zero.
+        column: None asks for the times alone, as those of an event; the values are then zero.
         reading: Options of `read_table`.
-        origin: The date of time 0; by default the earliest in the file.
+        origin: The date of time 0, as in 2024-03-31; by default the earliest in the file.
     """
-    table = open_table(source, [time] if column is None else [time, column], dict(reading or {}))
+    wanted, reading = [time] if column is None else [time, column], dict(reading or {})
+    table = open_table(source, wanted, reading)
+    table.check_names(wanted)
     clock, every_row = table.find(time), np.arange(len(table.rows))
-    times = table.times(clock, every_row, time_unit)
-    values = np.where(np.isnan(times), np.nan, 0.0) if column is None else table.numbers(table.find(column), every_row)
-    rows = np.flatnonzero(~np.isnan(values))
+    with table.gathering():
+        times = table.times(clock, every_row, time_unit)
+        if column is None:
+            values = np.where(np.isnan(times), np.nan, 0.0)
+        else:
+            values = table.numbers(table.find(column), every_row, strict="missing" not in reading)
+        rows = np.flatnonzero(~np.isnan(values))
+        for row in rows[np.isnan(times[rows])]:
+            table.report(row, clock, "the time is missing. Fill it in or remove the row")
     if not rows.size:
         raise InputError(f"{table.title} has no value in the column {column or time!r}.")
-    if (untimed := np.isnan(times[rows])).any():
-        raise table.fault(rows[untimed.argmax()], clock, "the time is missing. Fill it in or remove the row")
-    origin = None if times.dtype.kind != "M" else np.nanmin(times) if origin is None else _date(origin)
+    start = None if times.dtype.kind != "M" else np.nanmin(times) if origin is None else np.datetime64(origin, "us")
+    times = in_unit(times, time_unit, start)
+    is_in_order = bool((np.diff(times[rows]) >= 0).all())
     rows = rows[np.argsort(times[rows], kind="stable")]
-    times, values = in_unit(times[rows], time_unit, origin), values[rows]
-    repeated = np.diff(times) == 0
-    if (clash := repeated & (np.diff(values) != 0)).any():
-        first, second = rows[clash.argmax() :][:2]
-        cause = f"row {table.rows[first]} has the same time and another value. Keep one value for each time"
-        raise table.fault(second, clock, cause)
-    kept = np.append(True, ~repeated)
-    return Series(times[kept], values[kept], origin)
+    repeated = np.append(False, (np.diff(times[rows]) == 0) & (np.diff(values[rows]) == 0))
+    caveats = _lost_events(table, rows[repeated], np.flatnonzero(np.isnan(times))) if column is None else []
+    rows = rows[~repeated]
+    caveats += _jumps(table, clock, rows, times[rows], is_in_order)
+    return Series(times[rows], values[rows], start, [f"{table.title}: {caveat}" for caveat in caveats])
 
 
-def _date(origin: Any) -> np.datetime64:
-    if isinstance(origin, np.datetime64):
-        return origin
-    try:
-        date = to_dates({0: tidy(origin)}, None)[0]
-    except Unreadable:
-        date = np.datetime64("NaT", "us")
-    if np.isnat(date):
-        raise InputError(f"origin must be a date such as 2024-03-31, but is {origin!r}.")
-    return date
+def _lost_events(table: Table, repeated: np.ndarray, untimed: np.ndarray) -> list[str]:
+    caveats = []
+    if repeated.size:
+        caveats.append(
+            f"{repeated.size} row(s) have the same time as an earlier one, the first being row "
+            f"{table.rows[repeated.min()]}. The event takes place once at that time. For twice, give two times."
+        )
+    if filled := [table.rows[k] for k in untimed if not all(is_missing(cells[k]) for cells in table.columns)]:
+        caveats.append(f"left out {len(filled)} row(s) with no time, the first being row {filled[0]}.")
+    return caveats
+
+
+def _jumps(table: Table, clock: int, rows: np.ndarray, times: np.ndarray, is_in_order: bool) -> list[str]:
+    """Two values at one time are a jump if the rows show which comes first, and there are values on both sides."""
+    seconds = np.flatnonzero(np.diff(times) == 0) + 1
+    if not seconds.size:
+        return []
+    if not (is_in_order and seconds[0] > 1 and seconds[-1] < len(times) - 1 and (np.diff(seconds) > 1).all()):
+        with table.gathering():
+            for k in seconds:
+                cause = f"row {table.rows[rows[k - 1]]} has the same time and another value"
+                table.report(rows[k], clock, f"{cause}. Keep one value for each time")
+    before, after = (table.rows[row] for row in rows[seconds[0] - 1 :][:2])
+    return [f"{seconds.size} time(s) have two values, as in rows {before} and {after}. Each is read as a jump."]

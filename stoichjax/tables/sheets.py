@@ -12,12 +12,13 @@ from pathlib import Path
 from stoichjax.errors import InputError, unknown
 from stoichjax.files import marked_encoding, note_input, plain_lines
 from stoichjax.tables import headers
-from stoichjax.tables.columns import tidy
+from stoichjax.tables.columns import MergedNumber, tidy
 from stoichjax.tables.dates import is_clock, is_date, is_value
 from stoichjax.tables.headers import COMMENT, TOP, WORD_AND_UNIT, Rows, Sheet, is_comment, is_note
 
 MAX_BYTES, MAX_CELLS = 20_000_000, 2_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma or a space may also stand inside a cell, so they come last
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})""")
 
 
 def read_sheets(
@@ -61,13 +62,14 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, str | No
             raise InputError(f"'{path}' is not {encoding} text. Set another encoding (--encoding).") from None
         guess = "cp1252" if b"\n" in raw else "mac-roman"  # only old Macs end lines with CR alone
         text = raw.decode(guess, errors="replace")
-    if "\0" in text:
+    if "\0" in text and re.search("[\x01-\x08]", text):
         raise InputError(f"'{path}' is not text or an .xlsx workbook. Save the table as .csv or .xlsx.")
-    return plain_lines(text), guess
+    return plain_lines(text).replace("\0", " "), guess  # loggers pad their files with zero bytes
 
 
 def _tables_in(pages: dict[str, Rows], header: int | None) -> dict[str, Sheet]:
     """The tables of a workbook. A bare list counts only if no sheet has a table with names."""
+    pages = {name: headers.with_number_sign(rows, None) for name, rows in pages.items()}
     tables = {name: headers.under_header(rows, header) or headers.under_comment(rows) for name, rows in pages.items()}
     if not any(tables.values()) or header == 0:
         tables = {
@@ -84,7 +86,8 @@ def _split(path: Path, text: str, separator: str | None, header: int | None) -> 
     top = lines[: TOP + (header or 0)]
 
     def splits(mark: str, part: list[str]) -> Iterator[Rows]:
-        return _alignments(path, part) if mark == " " else iter([_delimited(path, part, mark, part is lines)])
+        found = _alignments(path, part) if mark == " " else [_delimited(path, part, mark, part is lines)]
+        return (headers.with_number_sign(rows, mark) for rows in found)
 
     def first(layout: Callable[[Rows, str], Sheet | None]) -> Sheet | None:
         for mark in marks:
@@ -115,7 +118,7 @@ def _split(path: Path, text: str, separator: str | None, header: int | None) -> 
 
 def _delimited(path: Path, lines: list[str], mark: str, strict: bool) -> Rows:
     # A lone quotation mark in a comment must not swallow the rows below it.
-    safe = ((line.replace('"', "") if COMMENT.match(line) else line) + "\n" for line in lines)
+    safe = ((line.replace('"', "") if COMMENT.match(line) and line.count('"') % 2 else line) + "\n" for line in lines)
     reader = csv.reader(safe, delimiter=mark, skipinitialspace=True)
     rows: Rows = {}
     number, size = 1, 0
@@ -195,6 +198,7 @@ def _workbook(path: Path, raw: bytes, sheet: str | None) -> dict[str, Rows]:
     import openpyxl
 
     found: dict[str, Rows] = {}
+    merged: dict[str, list[tuple[int, int, int, int]]] = {}
     size = 0
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > 10 * MAX_BYTES:
@@ -215,15 +219,35 @@ def _workbook(path: Path, raw: bytes, sheet: str | None) -> dict[str, Rows]:
                     # A formula that was never calculated stays as its text, so that it is not taken for a gap.
                     values = (f if c.value is None and c.data_type == "n" else c.value for c, f in zip(cells, formulas))
                     found[name][number] = [tidy(value) for value in values]
+                with saved[name]._get_source() as source:  # openpyxl lists merged cells only if it loads every cell
+                    merged[name] = [openpyxl.utils.range_boundaries(r.decode()) for r in _MERGED.findall(source.read())]
     except InputError:
         raise
     except Exception:  # openpyxl lets through whatever its zip and XML readers raise
         raise InputError(f"'{path}' is damaged or is not an .xlsx workbook. Save it again as .xlsx or .csv.") from None
-    for rows in found.values():
+    for name, rows in found.items():
         width = max(map(len, rows.values()), default=0)
-        for row in rows.values():
-            row += [""] * (width - len(row)) if any(cell != "" for cell in row) else []
+        used = [row for row in rows.values() if any(cell != "" for cell in row)]
+        size = _counted(path, size + sum(width - len(row) for row in used))
+        for row in used:
+            row += [""] * (width - len(row))
+        _fill_merged(path, rows, merged[name])
     return found
+
+
+def _fill_merged(path: Path, rows: Rows, ranges: list[tuple[int, int, int, int]]) -> None:
+    """Give merged cells the value of the first, in each row that has anything else. So a title stays one cell."""
+    filled, size = {number: len(cells) - cells.count("") for number, cells in rows.items()}, 0
+    for left, top, right, bottom in ranges:
+        if (value := next(iter(rows.get(top, [])[left - 1 : left]), "")) == "":
+            continue
+        copy = MergedNumber(value) if isinstance(value, int | float) else value
+        right, bottom = min(right, len(rows[top])), min(bottom, len(rows))
+        size = _counted(path, size + (right - left + 1) * (bottom - top + 1))
+        for number in range(top, bottom + 1):
+            if filled[number] > (number == top):
+                rows[number][left - 1 : right] = [copy] * (right - left + 1)
+        rows[top][left - 1] = value
 
 
 def _counted(path: Path, cells: int) -> int:

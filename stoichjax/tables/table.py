@@ -14,9 +14,10 @@ import pandas as pd
 from stoichjax.errors import InputError, StoichWarning, unknown, whole
 from stoichjax.files import PathLike
 from stoichjax.tables import columns as parse
-from stoichjax.tables.body import named_columns, warn
+from stoichjax.tables.body import Body, named_columns, warn
 from stoichjax.tables.dates import ORDERS, from_compact, is_clock, is_date, is_value, to_clocks, to_dates
-from stoichjax.tables.names import as_label, matches, plain_name, several
+from stoichjax.tables.faults import CellError, Faults
+from stoichjax.tables.names import as_label, one, plain_name, several
 from stoichjax.tables.sheets import MAX_CELLS, read_sheets
 from stoichjax.tables.times import known_unit, unit_in_header
 
@@ -60,26 +61,37 @@ def read_table(
 class Table:
     """Named columns of cells. A column is interpreted only when asked for, so a fault in another does no harm."""
 
-    def __init__(
-        self, title: str, names: list[str], rows: list[Any], columns: list[list[Any]], decimal: Any, dates: Any
-    ) -> None:
-        self.title, self.names, self.rows, self.columns = title, names, rows, columns
-        self.decimal, self.dates = decimal, dates
+    def __init__(self, title: str, body: Body, decimal: str | None, dates: str | None) -> None:
+        self.names, self._places, self.rows, self.columns = body
+        self.title, self.decimal, self.dates = title, decimal, dates
+        self._faults = Faults(title)
+        self.gathering = self._faults.gathering
         self._origins: dict[int, list[str]] = {}  # for a stacked column, the name that each cell stood under
         self._column_habits: dict[int, set[str]] = {}
 
     def find(self, name: str) -> int:
         """The position of a column. "date+time" names a date and a clock time together."""
-        found = matches(name, self.names)
+        found = one(name, self.names, self._places)
         if not found:
-            parts = sorted(several(name, self.names), key=self._kind)
+            parts = sorted(several(name, self.names, self._places), key=self._kind)
             if [self._kind(k) for k in parts] != ["clock", "date"]:
                 raise unknown("column", name, self.names)
             return self._joined(name, *parts)
         if len(found) > 1:
-            places = " and ".join(f"{k + 1} ({self.names[k]!r})" for k in found)
-            raise InputError(f"In {self.title}, {name!r} could be column {places}. Give them different names.")
+            places = " and ".join(f"{self._places[k]} ({self.names[k]!r})" for k in found)
+            raise InputError(f"In {self.title}, {name!r} could be column {places}. Give its number, or rename it.")
         return found[0]
+
+    def check_names(self, names: Iterable[str]) -> None:
+        """Refuse, in one message, each of `names` that is no column or could be several."""
+        messages = []
+        for name in dict.fromkeys(names):
+            try:
+                self.find(name)
+            except InputError as error:
+                messages.append(str(error))
+        if messages:
+            raise InputError("\n".join(messages))
 
     def _joined(self, name: str, clock: int, date: int) -> int:
         """Add a column of each date with its clock time."""
@@ -97,15 +109,17 @@ class Table:
         Each of `names` that means several columns, such as "rep1,rep2", "rep1:rep3" or "rep*", becomes one column.
         Any other of them is not repeated, so that no measurement counts twice.
         """
-        groups = {name: found for name in names if (found := several(name, self.names))}
+        groups = {name: found for name in names if (found := several(name, self.names, self._places))}
         if not groups:
             return self
         if summed := next((name for name in groups if "+" in name and "," not in name), None):
             raise InputError(f"Columns cannot be added up, as in {summed!r}. List replicates with commas between them.")
         count, gaps = max(map(len, groups.values())), [""] * len(self.rows)
-        once = {k for name in names for k in matches(name, self.names)}
+        once = {k for name in names for k in one(name, self.names, self._places)}
         columns = [cells + gaps * (count - 1) if k in once else cells * count for k, cells in enumerate(self.columns)]
-        table = Table(self.title, list(self.names), self.rows * count, columns, self.decimal, self.dates)
+        table = Table(
+            self.title, Body(list(self.names), self._places, self.rows * count, columns), self.decimal, self.dates
+        )
         for name, group in groups.items():
             table._origins[len(columns)] = [self.names[k] for k in group for _ in self.rows]
             table.names.append(name)
@@ -115,54 +129,60 @@ class Table:
             columns.append([str(k + 1) for k in range(count) for _ in self.rows])
         return table
 
-    def fault(self, position: int, column: int, cause: str) -> InputError:
+    def fault(self, position: int, column: int, cause: str) -> CellError:
         origins = self._origins.get(column, [])
         name = origins[position] if position < len(origins) else self.names[column]
-        return InputError(f"{self.title}, row {self.rows[position]}, column {name!r}: {cause}.")
+        return self._faults.error(f"row {self.rows[position]}, column {name!r}", cause, (position, column))
+
+    def report(self, position: int, column: int, cause: str) -> None:
+        """Raise a fault: at once, or together with all others at the end of a block of `gathering`."""
+        self._faults.report(self.fault(position, column, cause))
 
     def labels(self, column: int) -> np.ndarray:
         known = {cell: as_label(cell) for cell in set(self.columns[column])}
         return np.array([known[cell] for cell in self.columns[column]], object)
 
-    def numbers(self, column: int, among: np.ndarray) -> np.ndarray:
-        """The numbers at the positions `among`, which may repeat."""
+    def numbers(self, column: int, among: np.ndarray, strict: bool = False) -> np.ndarray:
+        """The numbers at the positions `among`, which may repeat. If `strict`, 9999 far above the rest is a fault."""
         distinct, place = np.unique(among, return_inverse=True)
-        with self._located(column):
-            return self._numbers(column, self._cells(column, distinct))[place]
+        with self._located(column) as report:
+            return self._numbers(column, self._cells(column, distinct), report, strict)[place]
 
     def censored(self, column: int, among: np.ndarray, limit: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The numbers at the positions `among`, and the side of each: -1 for <0.01, 1 for >95, and otherwise 0.
 
-        A word such as <LOD stands for a value below `limit`.
+        A word such as <LOD stands for a value below `limit`. A number in merged cells was measured once.
         """
         cells, sides = self._cells(column, among), np.zeros(len(self.rows), np.int8)
-        for i, cell in cells.items():
-            if bound := _BOUND.fullmatch(str(cell)):
-                cells[i], sides[i] = bound[2], -1 if bound[1] else 1
-            elif _UNDETECTED.fullmatch(str(cell)):
-                if limit is None:
-                    raise self.fault(i, column, f"{cell!r} names no detection limit. Give it with limit (--limit)")
-                cells[i], sides[i] = limit, -1
-        with self._located(column):
-            return self._numbers(column, cells), sides[among]
+        with self._located(column) as report:
+            for i, cell in cells.items():
+                if isinstance(cell, parse.MergedNumber):
+                    cells[i] = ""
+                elif bound := _BOUND.fullmatch(str(cell)):
+                    cells[i], sides[i] = bound[2], -1 if bound[1] else 1
+                elif _UNDETECTED.fullmatch(str(cell)):
+                    if limit is None:
+                        self.report(i, column, f"{cell!r} names no detection limit. Give it with limit (--limit)")
+                    cells[i], sides[i] = "" if limit is None else limit, -1
+            return self._numbers(column, cells, report), sides[among]
 
     def times(self, column: int, among: np.ndarray, unit: str | None = None) -> np.ndarray:
         """Numbers, dates as datetime64, or clock times as timedelta64. `unit` is that of the model, if known."""
         cells, kind = self._cells(column, among), self._kind(column)
-        with self._located(column):
+        with self._located(column) as report:
             if kind == "number":
-                numbers = self._numbers(column, cells)
+                numbers = self._numbers(column, cells, report)
                 self._warn_of_other_unit(column, unit, numbers)
                 return numbers
-            times = to_clocks(cells) if kind == "clock" else self._dates(column, cells)
+            times = to_clocks(cells, report) if kind == "clock" else self._dates(column, cells, report)
         self._warn_of_other_half(column, kind, times)
         return times
 
     def earliest(self, column: int) -> np.datetime64:
         """The first date in a column of dates, whichever rows are in use."""
         cells = {i: cell for i, cell in enumerate(self._in_full(column)) if is_date(cell)}
-        with self._located(column):
-            return to_dates(cells, self.dates).min()
+        with self._located(column) as report:
+            return np.nanmin(to_dates(cells, self.dates, report))
 
     def _cells(self, column: int, among: np.ndarray) -> dict[int, Any]:
         cells = self.columns[column]
@@ -182,9 +202,9 @@ class Table:
         first = next(cell for cell in cells if not parse.is_missing(cell))
         return [from_compact(as_label(cell)) or cell for cell in cells] if from_compact(as_label(first)) else cells
 
-    def _dates(self, column: int, among: Iterable[int]) -> np.ndarray:
+    def _dates(self, column: int, among: Iterable[int], report: parse.Report) -> np.ndarray:
         cells = self._in_full(column)
-        return to_dates({i: cells[i] for i in among}, self.dates, cells)
+        return to_dates({i: cells[i] for i in among}, self.dates, report, cells)
 
     def _warn_of_other_unit(self, column: int, unit: str | None, numbers: np.ndarray) -> None:
         serial = ((numbers > _SERIAL_DAYS[0]) & (numbers < _SERIAL_DAYS[1])).all()
@@ -218,7 +238,9 @@ class Table:
         cells = dict(enumerate(self.columns[column]))
         given = [cell for cell in cells.values() if not parse.is_missing(cell)]
         try:
-            return to_dates(cells, self.dates) if given and is_date(given[0]) else self._numbers(column, cells)
+            if given and is_date(given[0]):
+                return to_dates(cells, self.dates, parse.refuse)
+            return self._numbers(column, cells, parse.refuse)
         except parse.Unreadable as problem:
             fault = self.fault(problem.row, column, problem.cause)
             mostly_values = 2 * sum(map(is_value, given)) > len(given)
@@ -229,8 +251,15 @@ class Table:
                 warnings.warn(f"{fault} The column is kept as text.", StoichWarning, stacklevel=3)
             return [label or None for label in self.labels(column)]
 
-    def _numbers(self, column: int, cells: dict[int, Any]) -> np.ndarray:
-        return parse.to_numbers(cells, lambda text: self.decimal or self._decimal_mark(column, text))
+    def _numbers(self, column: int, cells: dict[int, Any], report: parse.Report, strict: bool = False) -> np.ndarray:
+        values = parse.to_numbers(cells, lambda text: self.decimal or self._decimal_mark(column, text), report)
+        if (coded := parse.gap_codes(values)).any():  # a high one, which unlike -9999 may well be a value
+            position, cause = list(cells)[coded.argmax()], parse.looks_like_a_gap(values[coded][0])
+            if strict:
+                self.report(position, column, f"{cause}. If it is not, set missing = []")
+            else:
+                warn(f"{self.fault(position, column, cause)} It is taken for a value.")
+        return values
 
     def _decimal_mark(self, column: int, text: str) -> str | None:
         own = self._habits(column)
@@ -245,17 +274,19 @@ class Table:
         return self._column_habits[column]
 
     @contextmanager
-    def _located(self, column: int) -> Iterator[None]:
-        try:
-            yield
-        except parse.Unreadable as problem:
-            raise self.fault(problem.row, column, problem.cause) from None
+    def _located(self, column: int) -> Iterator[parse.Report]:
+        """Gather the faults of a column. One that is raised, and not reported, ends the reading."""
+        with self.gathering():
+            try:
+                yield lambda problem: self.report(problem.row, column, problem.cause)
+            except parse.Unreadable as problem:
+                raise self.fault(problem.row, column, problem.cause) from None
 
 
-def open_table(source: Any, wanted: Sequence[str], options: dict[str, Any], keep_gaps: bool = False) -> Table:
+def open_table(source: Any, wanted: Sequence[str], options: dict[str, Any], as_cases: bool = False) -> Table:
     """The table in a file or a DataFrame. In a workbook it is the one sheet that has the `wanted` columns.
 
-    A row with no value is taken for a note and left out, unless `keep_gaps` is set and it spans the table.
+    A row with no value is taken for a note and left out, unless the rows are read `as_cases` and it spans the table.
     """
     decimal, dates, missing, how = _checked(options)
     if isinstance(source, pd.DataFrame):
@@ -263,8 +294,9 @@ def open_table(source: Any, wanted: Sequence[str], options: dict[str, Any], keep
             raise InputError(f"The table has more than {MAX_CELLS:,} cells. Keep only the rows and columns to fit.")
         indexed = [name for name in source.index.names if name not in (None, "row", *source.columns)]
         frame = source.reset_index(indexed) if indexed else source
-        title, names, rows = "The table", [str(parse.tidy(name)) for name in frame.columns], list(frame.index)
+        title, names = "The table", [str(parse.tidy(name)) for name in frame.columns]
         columns = [[parse.tidy(cell) for cell in column] for _, column in frame.items()]
+        body = Body(names, list(range(1, len(names) + 1)), list(frame.index), columns)
     elif isinstance(source, str | os.PathLike):
         sheets = read_sheets(Path(source).expanduser(), **how)
         fitting = [name for name, sheet in sheets.items() if _has_all(wanted, sheet.header)]
@@ -272,19 +304,27 @@ def open_table(source: Any, wanted: Sequence[str], options: dict[str, Any], keep
             raise InputError(f"'{source}' has tables on the sheets {', '.join(sheets)}. Choose with sheet (--sheet).")
         name = (fitting or list(sheets))[0]
         title = f"'{source}'" + (f", sheet {name!r}" if name else "")
-        names, rows, columns = named_columns(title, sheets[name], keep_gaps)
+        body = named_columns(title, sheets[name], as_cases, how["header"] is not None)
     else:
         raise InputError(f"The data must be a file's path or a pandas DataFrame, but is {type(source).__name__}.")
     if missing:
-        columns = [["" if as_label(cell).casefold() in missing else cell for cell in column] for column in columns]
-    return Table(title, names, rows, columns, decimal, dates)
+        gaps = {cell for cell in set().union(*body.columns) if _spelling(cell) in missing}
+        body = body._replace(columns=[["" if cell in gaps else cell for cell in column] for column in body.columns])
+    return Table(title, body, decimal, dates)
+
+
+def _spelling(cell: Any) -> str | float:
+    """What the option `missing` compares, so that -9999 also finds -9999.000."""
+    label = as_label(cell).casefold()
+    return parse.readings(label).get(".", label)
 
 
 def _has_all(wanted: Sequence[str], names: Sequence[str]) -> bool:
-    return all(matches(name, names) or several(name, names) for name in wanted)
+    numbers = range(1, len(names) + 1)
+    return all(one(name, names, numbers) or several(name, names, numbers) for name in wanted)
 
 
-def _checked(options: dict[str, Any]) -> tuple[Any, Any, set[str], dict[str, Any]]:
+def _checked(options: dict[str, Any]) -> tuple[Any, Any, set[str | float], dict[str, Any]]:
     known = ("sheet", "header", "separator", "encoding", "decimal", "dates", "missing")
     for name, value in options.items():
         if name not in known:
@@ -303,4 +343,4 @@ def _checked(options: dict[str, Any]) -> tuple[Any, Any, set[str], dict[str, Any
     if mark is not None and (len(mark) != 1 or mark in '"\r\n'):
         raise InputError(f"separator must be one character, such as ';', or 'tab', but is {mark!r}.")
     spellings = missing if isinstance(missing, list | tuple | set) else [missing]
-    return decimal, dates, {as_label(parse.tidy(word)).casefold() for word in spellings} - {""}, how
+    return decimal, dates, {_spelling(parse.tidy(word)) for word in spellings} - {""}, how

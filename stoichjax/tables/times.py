@@ -50,6 +50,16 @@ def unit_in_header(name: str) -> str | None:
     return known_unit(match[1]) if match else None
 
 
+def date_text(date: np.datetime64) -> str:
+    """As 2024-03-31, or with its time of day as 2024-03-31 14:30:00."""
+    return str(date.astype("datetime64[us]").item()).removesuffix(" 00:00:00")
+
+
+def as_dates(times: list[float], unit: str, origin: np.datetime64) -> np.ndarray:
+    """The dates that `in_unit` turned into `times`."""
+    return origin + np.round(np.array(times) * (1e6 * _SECONDS[unit_name(unit)])).astype("timedelta64[us]")
+
+
 def in_unit(times: np.ndarray, unit: str, origin: np.datetime64 | None = None) -> np.ndarray:
     """Times as floats in `unit`. Numbers stay as they are; dates count from `origin`, by default their earliest."""
     if times.dtype.kind == "M":

@@ -50,6 +50,7 @@ def assert_clean(table):
         CLEAN.replace("0.5", '"0,5"'),
         CLEAN.replace("algae\n", "algae\n,(d),mg/L\n"),
         CLEAN.replace("B,", "# moved, 3, 4\ntank,day,algae\nB,"),
+        CLEAN.replace("0.5", "0.5\0") + "\0" * 8,
         "# " + CLEAN,
         "# Columns: " + CLEAN,
         "# Spring\n# tank day algae\n# ----\nA,0,0.5\nA,7,NA\nB,14,1250.25\n",

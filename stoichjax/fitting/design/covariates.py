@@ -1,14 +1,15 @@
 """Parameters and inputs that follow a column along each series."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
-from stoichjax.errors import InputError
+from stoichjax.errors import InputError, StoichWarning
 from stoichjax.fitting.design.initial import starts_of
 from stoichjax.fitting.design.observations import Observations
 from stoichjax.fitting.design.spec import Spec
-from stoichjax.models.base import Model, events_of, parameters_of
+from stoichjax.models.base import Model, events_of, noise_of, parameters_of
 from stoichjax.models.covariates import SERIES, with_covariates
 from stoichjax.models.inspect import with_values
 from stoichjax.models.schedule import check_span
@@ -24,8 +25,9 @@ def following(model: Model, spec: Spec, data: Observations) -> tuple[Model, Obse
     keys = [repr(tables) for tables in zip(*data.covariates.values())]
     _, first, number = np.unique(keys, return_index=True, return_inverse=True)
     tables = {name: [tuple(map(np.array, series[s])) for s in first] for name, series in data.covariates.items()}
+    varying = with_covariates(model, tables, data.stepped)  # type: ignore[arg-type]
     settings = data.settings | {SERIES: number.astype(float).tolist()}
-    return with_covariates(model, tables), dataclasses.replace(data, settings=settings)  # type: ignore[arg-type]
+    return varying, dataclasses.replace(data, settings=settings)
 
 
 def check_covered(model: Model, spec: Spec, data: Observations, last_time: np.ndarray) -> None:
@@ -52,8 +54,11 @@ def _check_parameter(model: Model, spec: Spec, name: str, series: list[list[list
     for start in starts_of(model, spec.init):
         if isinstance(start.value, Formula) and name in start.value.names:
             raise InputError(f"{varies}, so the start of {start.state} cannot use it. Give that start in a column.")
-    least, most = (_event_times(with_values(model, {name: float(end)})) for end in (values.min(), values.max()))
-    if least != most:
+    least, most = (with_values(model, {name: float(end)}) for end in (values.min(), values.max()))
+    if noise_of(least) != noise_of(most):
+        message = f"{varies}, but the fitted model's noise keeps to {name} = {model.parameters[name]:g}."
+        warnings.warn(message, StoichWarning, stacklevel=2)
+    if _event_times(least) != _event_times(most):
         raise InputError(f"{varies}, but sets the times of an event. It must stay the same along a series.")
 
 

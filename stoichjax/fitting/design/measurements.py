@@ -29,8 +29,8 @@ def read_variable(table: Table, spec: Spec, rows: np.ndarray, name: str, error: 
     time, (value, side) = table.times(clock, rows, time_unit), table.censored(column, rows, spec.limit.get(name))
 
     def refuse(wrong: np.ndarray, cause: str, at: int = column) -> None:
-        if wrong.any():
-            raise table.fault(rows[wrong.argmax()], at, cause.format(value[wrong.argmax()]))
+        for k in np.flatnonzero(wrong):
+            table.report(rows[k], at, cause.format(value[k]))
 
     given, sd = ~np.isnan(value), np.full(len(rows), np.nan)
     if not given.any():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from stoichjax.errors import InputError, unknown
 from stoichjax.fitting.design import measurements
+from stoichjax.fitting.design.clock import on_one_clock
 from stoichjax.fitting.design.initial import Start, absent_states, fixed_of, starts_of
 from stoichjax.fitting.design.measurements import Measurements
 from stoichjax.fitting.design.series import Grouping, group, natural, rows_labelled, selected, treatment_named
@@ -15,9 +16,7 @@ from stoichjax.fitting.design.spec import Spec
 from stoichjax.fitting.design.variables import Variables
 from stoichjax.models.base import Model, inputs_of
 from stoichjax.models.inspect import start_names
-from stoichjax.tables.names import as_label
-from stoichjax.tables.table import Table, open_table
-from stoichjax.tables.times import in_unit, unit_name
+from stoichjax.tables.table import Table
 
 __all__ = ["MAX_VALUES", "Observations", "collect", "natural"]
 
@@ -40,8 +39,10 @@ class Observations:
     labels: dict[str, list[str]]  # for each column that tells series apart, its label in each series
     settings: dict[str, list[float]]  # for each name in `columns` that is constant along a series, its values
     covariates: dict[str, list[list[list[float]]]]  # for each other one, its times and values in each series
+    stepped: list[str]  # those of them that keep each value until the next
     treated: dict[str, list[bool]]  # for each treatment that `init` or `fixed` names, which series it holds
     clock: str  # what the times are: their column's name, or the days since a date
+    origin: str | None  # the date of time 0, if there is one
 
     def label(self, columns: list[str]) -> list[str]:
         """The name of each series under `columns`."""
@@ -54,16 +55,20 @@ class Observations:
 def collect(table: Table, spec: Spec, variables: Variables, model: Model) -> Observations:
     """The measurements that `spec` names."""
     table = table if spec.long else table.stacked(list(spec.observe.values()))
-    kept, starts, parts = selected(table, spec), starts_of(model, spec.init), []
-    for name, error in zip(variables.names, variables.errors):
-        own = kept & rows_labelled(table, table.find(spec.long[0]), spec.observe[name]) if spec.long else kept
-        parts.append(measurements.read_variable(table, spec, np.flatnonzero(own), name, error, model.time_unit))
-    parts, clock, t_start = _on_one_clock(table, spec, parts, model.time_unit)
-    variable = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
-    entries = _joined(parts)
-    grouping, treated = _grouped(table, spec, entries, starts, model)
+    table.check_names(spec.column_names())
+    starts, parts = starts_of(model, spec.init), []
+    with table.gathering():
+        kept = selected(table, spec)
+        for name, error in zip(variables.names, variables.errors):
+            own = kept & rows_labelled(table, table.find(spec.long[0]), spec.observe[name]) if spec.long else kept
+            parts.append(measurements.read_variable(table, spec, np.flatnonzero(own), name, error, model.time_unit))
+        parts, t_start, clock, origin = on_one_clock(table, spec, parts, model)
+        variable = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+        entries = _joined(parts)
+        grouping, treated = _grouped(table, spec, entries, starts, model)
     series = grouping.series
     settings, covariates = _columns(table, spec, entries, grouping, model)
+    stepped = [name for name, each in inputs_of(model).items() if name in covariates and each.between == "step"]
     first_time = _first_times(table, spec, entries, variable, series, t_start)
 
     absent = absent_states(model, spec, starts, treated, settings, len(first_time))
@@ -78,39 +83,12 @@ def collect(table: Table, spec: Spec, variables: Variables, model: Model) -> Obs
     _check_size(series[order], time[order], first_time)
     numbers = np.array([str(row) for row in table.rows])[rows]
     arrays = series, variable, time, value, side != 0, side == measurements.ABOVE, spread, numbers
-    by_series = first_time, grouping.labels, settings, covariates, treated
-    return Observations(*(array[order] for array in arrays), *by_series, clock)  # type: ignore[call-arg, arg-type]
+    by_series = first_time, grouping.labels, settings, covariates, stepped, treated, clock, origin
+    return Observations(*(array[order] for array in arrays), *by_series)  # type: ignore[call-arg, arg-type]
 
 
 def _joined(parts: list[Measurements]) -> Measurements:
     return Measurements(*map(np.concatenate, zip(*parts)))
-
-
-def _on_one_clock(
-    table: Table, spec: Spec, parts: list[Measurements], time_unit: str
-) -> tuple[list[Measurements], str, float | None]:
-    """Times as numbers, the name of their clock, and `t_start` on it. Dates count from the first in the whole table."""
-    clock, origin, t_start = ", ".join(dict.fromkeys(spec.time.values())), None, spec.t_start
-    if any(dated := [part.time.dtype.kind == "M" for part in parts]):
-        if not all(dated):
-            raise InputError(f"The time columns of {table.title} must all hold dates or all hold numbers.")
-        origin = min(table.earliest(table.find(column)) for column in spec.time.values())
-        clock = f"{unit_name(time_unit)}s since {as_label(pd.Timestamp(origin))}"
-    elif any(part.time.dtype.kind == "m" for part in parts):
-        clock = f"{clock}, in {unit_name(time_unit)}s"
-    if isinstance(t_start, str):
-        t_start = float(in_unit(_date(t_start, spec, origin), time_unit, origin)[0])
-    return [part._replace(time=in_unit(part.time, time_unit, origin)) for part in parts], clock, t_start
-
-
-def _date(text: str, spec: Spec, origin: Any) -> np.ndarray:
-    try:
-        found = open_table(pd.DataFrame({"t": [text]}), (), {"dates": spec.reading.get("dates")}).times(0, np.arange(1))
-        if origin is not None and found.dtype.kind == "M":
-            return found
-    except InputError:
-        pass
-    raise InputError(f"t_start must be a number, or a date such as 2024-03-31 if the times are dates, but is {text!r}.")
 
 
 def _grouped(

@@ -105,8 +105,8 @@ def group(
                     raise
                 varying.add(name)
                 continue
-        if (blank := measured & (labels == "")).any():
-            raise table.fault(rows[blank.argmax()], column, "the cell is empty, so the row has no series. Fill it in")
+        for row in rows[measured & (labels == "")]:
+            table.report(row, column, "the cell is empty, so the row has no series. Fill it in")
         ranks = {label: k for k, label in enumerate(sorted(set(labels), key=natural))}
         series = np.unique(series * len(ranks) + [ranks[label] for label in labels], return_inverse=True)[1]
         keys[name] = labels

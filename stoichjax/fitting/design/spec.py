@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import math
 import numbers
-import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from stoichjax.errors import InputError, finite, unknown, whole
-from stoichjax.files import PathLike, note_input
+from stoichjax.files import PathLike
+from stoichjax.models.text.toml import parse_toml, read_text
 
 ERRORS = ("lognormal", "normal", "poisson", "negative-binomial")
-MAX_STARTS = 4096
+MAX_STARTS, MAX_BYTES = 4096, 1_000_000
 SPEC_VERSION = 1
 
 
@@ -127,24 +127,15 @@ def _check_together(spec: Spec) -> None:
 def read_spec(path: PathLike) -> dict[str, Any]:
     """The settings in a TOML file, with the paths of its model and data taken from the file's own folder."""
     source = Path(path).expanduser()
-    note_input(source)
     try:
-        with source.open("rb") as file:
-            raw = file.read(1_000_001)
-        if len(raw) > 1_000_000:
-            raise InputError(f"'{path}' is larger than 1 MB, so it is not the specification of a fit.")
-        given = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read '{path}': {error.strerror}.") from None
-    except UnicodeError:
-        raise InputError(f"'{path}' is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"'{path}' is not valid TOML: {error}.") from None
-    if (version := given.pop("version", SPEC_VERSION)) != SPEC_VERSION:
+        given = parse_toml(read_text(source, MAX_BYTES, "Give the data as DATA, and only the fit's settings here."))
+    except InputError as error:
+        raise InputError(f"Fit file '{path}': {error}") from None
+    if (version := given.pop("version", SPEC_VERSION)) not in (SPEC_VERSION, str(SPEC_VERSION)):
         raise InputError(f"'{path}' has version {version!r}, but this stoichjax reads version {SPEC_VERSION}.")
     if "data" in given:
         given["data"] = source.parent / Path(_text("data", given["data"])).expanduser()
-    if _text("model", given.get("model", "none")).lower().endswith(".toml"):
+    if _text("model", given.get("model", "none")).lower().endswith((".toml", ".toml.txt")):
         given["model"] = str(source.parent / Path(given["model"]).expanduser())
     for table in given.keys() & {"set", "options"}:
         given[table] = _mapping(table, given[table], lambda _, value: value)

@@ -1,16 +1,13 @@
 """A model file as checked tables: its encoding, its TOML, and the type of each entry."""
 
 import re
-import tomllib
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from stoichjax.errors import InputError, StoichWarning, finite, unknown, whole
-from stoichjax.files import marked_encoding, note_input, plain_lines
+from stoichjax.errors import InputError, finite, unknown, whole
 from stoichjax.models.inspect import MAX_STATES
 from stoichjax.models.text.expression import folded
+from stoichjax.models.text.toml import parse_toml
 
 FORMAT_VERSION = 1
 MAX_BYTES, MAX_LINE, MAX_ENTRIES, MAX_NAME = 100_000, 2_000, 500, 40
@@ -28,29 +25,6 @@ _TABLES = {
     "noise": ("formula",),
 }
 _OF_TIME = ("events", "inputs")  # `timetables` reads these
-
-
-def read_text(path: Path) -> str:
-    """The text of a model file, however an editor saved it, with plain line ends."""
-    note_input(path)
-    try:
-        with path.expanduser().open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"Cannot read it: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"It is larger than {MAX_BYTES // 1000} kB. Write so large a model as a Python class.")
-    encoding = marked_encoding(raw) or "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeError:
-        if encoding != "utf-8" or 0 in raw:
-            raise InputError("It is not text. Save it as plain text in UTF-8.") from None
-        text = raw.decode("cp1252", errors="replace")
-        message = f"'{path}' is not UTF-8, so it was read as Windows-1252. If letters look wrong, save it as UTF-8."
-        warnings.warn(message, StoichWarning, stacklevel=4)
-    # Text pasted from a web page has no-break spaces, which TOML does not count as spaces.
-    return plain_lines(text).replace("\xa0", " ")
 
 
 def read_document(text: str) -> dict[str, Any]:
@@ -91,21 +65,10 @@ def read_document(text: str) -> dict[str, Any]:
 
 
 def _toml(text: str) -> dict[str, Any]:
-    lines = text.split("\n")
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(text.split("\n"), 1):
         if len(line) > MAX_LINE:
             raise InputError(f'Line {number} has over {MAX_LINE:,} characters. Break it, between """ and """.')
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError("Its lists or tables are nested too deep.") from None
-    except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = (lines[int(place[1]) - 1] if place else lines[-1]).strip()
-        raise InputError(
-            f"It is not valid TOML: {error}, in {line[:80]!r}. Give each name once, write decimals as in 0.5, and "
-            'put formulas, and names with letters outside A-Z, in straight quotes (").'
-        ) from None
+    return parse_toml(text)
 
 
 def _entry(table: str, name: str, value: Any) -> dict[str, Any]:

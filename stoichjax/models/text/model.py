@@ -9,14 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.models.base import Model, Scalar, State, Values
+from stoichjax.models.base import Model, Scalar, State, Values, switches_of
 from stoichjax.models.inspect import check_names
 from stoichjax.models.minimum import is_watched
 from stoichjax.models.runtime_classes import make_class
 from stoichjax.models.text import timetables
-from stoichjax.models.text.document import read_document, read_text
+from stoichjax.models.text.document import MAX_BYTES, read_document
 from stoichjax.models.text.expression import Formula, Node, evaluate, parse
-from stoichjax.models.timing import Event
+from stoichjax.models.text.toml import read_text
+from stoichjax.models.timing import Clock, Event, clock_of
 
 MAX_TOKENS = 10_000
 
@@ -27,6 +28,7 @@ class Program(NamedTuple):
     steps: dict[str, Node]
     outputs: dict[str, Node]
     inputs: tuple[str, ...]
+    uses_time: bool  # other than through an input
 
 
 class TextModel(Model):
@@ -35,6 +37,7 @@ class TextModel(Model):
     text: ClassVar[str] = ""
     _programs: ClassVar[Mapping[str, Program]]
     _listed: ClassVar[tuple[Any, ...]] = ()  # for each event, its times if they are plain numbers
+    _clock: ClassVar[Clock | None] = None
 
     def _run(self, part: str, t: Scalar, state: Values) -> dict[str, Scalar]:
         program = self._programs[part]
@@ -89,20 +92,47 @@ _remembered = jax.jit(_results, static_argnums=1, inline=True)
 def from_file(path: Path) -> Model:
     """The model in a TOML file. It takes the file's name if it gives none."""
     try:
-        text, tables = timetables.split_tables(read_text(path))
-        tables = tables or timetables.read_files(read_document(text), path.expanduser().parent)
-        return from_text(timetables.with_tables(text, tables), path.stem)
+        text, tables = timetables.split_tables(read_text(path, MAX_BYTES, "Write so large a model as a Python class."))
+        tables, clock = (
+            (tables, None) if tables else timetables.read_files(read_document(text), path.expanduser().parent)
+        )
+        return from_text(timetables.with_tables(text, tables), path.stem, clock)
     except InputError as error:
         raise InputError(f"Model file '{path}': {error}") from None
 
 
-def from_text(text: str, name: str) -> Model:
+def from_text(text: str, name: str, clock: Clock | None = None) -> Model:
     """The model that `text` describes, called `name` if it gives none."""
-    return _class_of(text, read_document(timetables.split_tables(text)[0]).get("name") or name)()
+    return _class_of(text, read_document(timetables.split_tables(text)[0]).get("name") or name, clock)()
+
+
+def movable_tables(model: Model) -> tuple[str, ...]:
+    """The dated tables of a model that states no origin, and so can count from another. A subclass cannot."""
+    clock = clock_of(model)
+    return clock.movable if clock and type(model).__base__ is TextModel else ()
+
+
+def counted_from(model: Model, origin: str) -> Model:
+    """The model with time 0 at another date, if it has `movable_tables`. Times that are numbers stay as they are."""
+    clock = clock_of(model)
+    if not (isinstance(model, TextModel) and clock and movable_tables(model)):
+        return model
+    own, tables = timetables.split_tables(model.text)
+    text = timetables.with_tables(own, timetables.moved(tables, clock, origin, model.time_unit))
+    return from_text(text, model.name, Clock(origin)).replace(**model.parameters, **switches_of(model))
+
+
+def undated_times(model: Model) -> list[str]:
+    """What gives its times as numbers in a model that has `movable_tables`, and so would fall on other dates."""
+    if not (isinstance(model, TextModel) and (dated := movable_tables(model))):
+        return []
+    found = [f"the input {name}" for name in model.inputs if name not in dated]
+    found += [f"event {k}" for k in range(1, len(model._listed) + 1) if str(k) not in dated]
+    return found + ["t in its formulas"] * any(program.uses_time for program in model._programs.values())
 
 
 @functools.cache  # One class for one text, since JAX compiles anew for each class.
-def _class_of(text: str, name: str) -> type[Model]:
+def _class_of(text: str, name: str, clock: Clock | None = None) -> type[Model]:
     own, tables = timetables.split_tables(text)
     document = read_document(own)
     inputs, events = timetables.inputs_in(document, tables), timetables.events_in(document, tables)
@@ -128,13 +158,14 @@ def _class_of(text: str, name: str) -> type[Model]:
         "inputs": inputs,
         "labels": labels,
         "_listed": tuple(listed for listed, *_ in events),
+        "_clock": clock or timetables.stated_clock(document),
         "_programs": _programs(document, events),
         **{key: document[key] for key in ("source", "time_unit", "stiff") if key in document},
     }
     parameters = {key: {"sign": "any"} | entry for key, entry in document["parameters"].items()}
     for entry in parameters.values():
         entry["default"] = entry.pop("value")
-    return make_class(TextModel, (_class_of, (text, name)), parameters, attributes)
+    return make_class(TextModel, (_class_of, (text, name, clock)), parameters, attributes)
 
 
 def _states(document: Mapping[str, Any]) -> dict[str, State]:
@@ -185,7 +216,8 @@ def _programs(document: Mapping[str, Any], events: list[Any]) -> dict[str, Progr
                 )
         steps = {name: definitions[name].tree for name in order if name in needed}
         outputs = {k: k for k in (*formulas, *inputs)} if part == "define" else {k: f.tree for k, f in formulas.items()}
-        programs[part] = Program(steps, outputs, tuple(name for name in inputs if name in needed or part == "define"))
+        read = tuple(name for name in inputs if name in needed or part == "define")
+        programs[part] = Program(steps, outputs, read, "t" in needed)
     return programs
 
 

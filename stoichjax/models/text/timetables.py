@@ -6,13 +6,16 @@ a result records stands alone, and it differs if a table does.
 
 import contextlib
 import json
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from stoichjax.errors import InputError, unknown
+import numpy as np
+
+from stoichjax.errors import InputError, StoichWarning, unknown
 from stoichjax.models.text.document import MAX_ENTRIES, formula_text
-from stoichjax.models.timing import MAX_EVENTS, Event, Input
+from stoichjax.models.timing import MAX_EVENTS, Clock, Event, Input
 
 _MARK = "\n# Values of tables: "
 _READING = ("sheet", "header", "separator", "decimal", "dates", "encoding", "missing")
@@ -29,20 +32,22 @@ def split_tables(text: str) -> tuple[str, Tables]:
     own, mark, rest = text.partition(_MARK)
     try:
         return own, dict(json.loads(rest)) if mark else {}
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RecursionError):
         raise InputError("Its last line, which holds the values of its tables, is damaged. Delete it.") from None
 
 
-def read_files(document: Mapping[str, Any], folder: Path) -> Tables:
-    """The tables that the document names. All dates count from one origin: the first one given, or else met."""
-    named = {name: (f"the input {name}", entry) for name, entry in document["inputs"].items()}
-    named |= {str(k): (f"event {k}", event.get("at")) for k, event in enumerate(document["events"], 1)}
-    named = {key: pair for key, pair in named.items() if isinstance(pair[1], dict) and "file" in pair[1]}
-    origin: Any = next((str(entry["origin"]) for _, entry in named.values() if "origin" in entry), None)
-    tables = {}
-    for key, (what, entry) in named.items():
-        from stoichjax.tables.series import read_series
+def read_files(document: Mapping[str, Any], folder: Path) -> tuple[Tables, Clock | None]:
+    """The tables that the document names, and their clock. Dates count from the origin, or from the first one met."""
+    named = _in_files(document)
+    if not named:
+        return {}, None
+    from stoichjax.tables.series import read_series
+    from stoichjax.tables.times import date_text
 
+    origin = stated = _stated_origin(named.values())
+    tables: Tables = {}
+    dated: list[str] = []
+    for key, (what, entry) in named.items():
         with _located(what):
             is_input = key in document["inputs"]
             needed = ("file", "time", *["column"] * is_input)
@@ -53,9 +58,55 @@ def read_files(document: Mapping[str, Any], folder: Path) -> Tables:
             reading = {name: entry[name] for name in _READING if name in entry}
             path, unit = folder / Path(entry["file"]).expanduser(), document.get("time_unit", "")
             found = read_series(path, entry["time"], entry.get("column"), unit, reading, origin)
-            origin = found.origin if origin is None else origin
-            tables[key] = [found.times.tolist(), *([found.values.tolist()] if is_input else [])]
-    return tables
+        for caveat in found.caveats:
+            warnings.warn(f"In {what}: {caveat}", StoichWarning, stacklevel=4)
+        if found.origin is not None:
+            origin = date_text(found.origin)
+            dated.append(key)
+        tables[key] = [found.times.tolist(), *([found.values.tolist()] if is_input else [])]
+    return tables, None if origin is None else Clock(origin, () if stated else tuple(dated))
+
+
+def stated_clock(document: Mapping[str, Any]) -> Clock | None:
+    """The clock of a text that holds its tables. Older results may hold one with origins that are now refused."""
+    entries = [pair for pair in _in_files(document).values() if "origin" in pair[1]]
+    with contextlib.suppress(InputError):
+        if entries and (origin := _stated_origin(entries)):
+            return Clock(origin)
+    return None
+
+
+def _in_files(document: Mapping[str, Any]) -> dict[str, tuple[str, Mapping[str, Any]]]:
+    """Each entry that names a file, with what to call it, by its key in `Tables`."""
+    named = {name: (f"the input {name}", entry) for name, entry in document["inputs"].items()}
+    named |= {str(k): (f"event {k}", event.get("at")) for k, event in enumerate(document["events"], 1)}
+    return {key: pair for key, pair in named.items() if isinstance(pair[1], dict) and "file" in pair[1]}
+
+
+def _stated_origin(entries: Iterable[tuple[str, Mapping[str, Any]]]) -> str | None:
+    from stoichjax.tables.dates import ORDERS, to_date
+    from stoichjax.tables.times import date_text
+
+    stated: dict[str, str] = {}
+    for what, entry in entries:
+        if "origin" in entry:
+            date = to_date(str(entry["origin"]), next((name for name in ORDERS if name == entry.get("dates")), None))
+            if date is None:
+                raise InputError(f"In {what}: origin must be a date such as 2024-03-31, but is {entry['origin']!r}.")
+            stated.setdefault(date_text(date), what)
+    if len(stated) > 1:
+        both = " and ".join(f"{date} in {what}" for date, what in stated.items())
+        raise InputError(f"The origin is {both}, but a model has one time 0. Give it once.")
+    return next(iter(stated), None)
+
+
+def moved(tables: Tables, clock: Clock, origin: str, unit: str) -> Tables:
+    """The tables with their dates counted from another origin, to the same bits as if they had been read so."""
+    from stoichjax.tables.times import as_dates, in_unit
+
+    old, new = np.datetime64(clock.origin, "us"), np.datetime64(origin, "us")
+    times = {key: in_unit(as_dates(tables[key][0], unit, old), unit, new).tolist() for key in clock.movable}
+    return {key: [times.get(key, own), *values] for key, (own, *values) in tables.items()}
 
 
 def inputs_in(document: Mapping[str, Any], tables: Tables) -> dict[str, Input]:
