@@ -18,6 +18,7 @@ from stoichjax.files import PathLike, inert, note_input, write_result
 
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".csv")
+_SPACED = "original_name"  # the attribute of a coordinate whose name has no spaces in a file
 _ASCII_PATHS_ONLY = os.name == "nt"  # there, the NetCDF library garbles any other letter in a path
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
@@ -44,6 +45,7 @@ def provenance(kind: str, record: Mapping[str, Any], start: Mapping[str, float],
         "switches": json.dumps(record["switches"]),
         **({"model_text": record["text"]} if "text" in record else {}),
         **({"wording": json.dumps(record["wording"])} if "wording" in record else {}),
+        **({"origin": record["origin"]} if "origin" in record else {}),
         "start": json.dumps(dict(start)),
         **{name: getattr(settings, name) for name in ("solver", "rtol", "atol", "max_steps")},
         **({"max_step": settings.max_step} if settings.max_step is not None else {}),
@@ -54,6 +56,7 @@ def record_in(result: xr.Dataset) -> dict[str, Any]:
     """The model's record that `provenance` put into a result."""
     attrs = result.attrs
     record = {"name": attrs["model"], **{key: json.loads(attrs[key]) for key in ("parameters", "switches")}}
+    record |= {"origin": attrs["origin"]} if "origin" in attrs else {}
     return record | ({"text": attrs["model_text"]} if "model_text" in attrs else {})
 
 
@@ -109,10 +112,28 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     write_result(path, SUFFIXES, lambda scratch: _write(result, scratch), result)
 
 
+def without_spaces(result: xr.Dataset) -> xr.Dataset:
+    """The result as a file can hold it. Files list coordinates with spaces between them, so a name can have none."""
+    for name in [str(name) for name in result.coords if name not in result.dims and len(str(name).split()) > 1]:
+        plain = "_".join(name.split())
+        while plain in result.variables:
+            plain += "_"
+        result = result.assign_coords({name: result[name].assign_attrs({_SPACED: name})}).rename_vars({name: plain})
+    return result
+
+
+def _with_spaces(result: xr.Dataset) -> xr.Dataset:
+    names = {name: each.attrs.pop(_SPACED) for name, each in result.variables.items() if _SPACED in each.attrs}
+    for each in result.variables.values() if names else ():
+        each.encoding.pop("coordinates", None)  # it lists the file's names
+    return result.drop_vars(names.values(), errors="ignore").rename_vars(names)
+
+
 def _write(result: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".csv":
         table(result).to_csv(path, index=False)
         return
+    result = without_spaces(result)
     try:
         if _ASCII_PATHS_ONLY and not str(path).isascii():
             path.write_bytes(_netcdf_bytes(result))
@@ -161,6 +182,7 @@ def load(path: PathLike) -> xr.Dataset:
         raise InputError(f"'{source}' was not written by stoichjax. Open it with xarray.")
     if result.attrs["format_version"] > FORMAT_VERSION:
         raise InputError(f"'{source}' has format version {result.attrs['format_version']}. Upgrade stoichjax.")
+    result = _with_spaces(result)
     order = result.attrs.get("fields", "").split()  # Zarr keeps none
     names = sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))
     return with_words(result[names], is_stored=source.is_dir())

@@ -28,7 +28,7 @@ from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.lock import locked
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.files import atomic, sync
-from stoichjax.results import load
+from stoichjax.results import load, without_spaces
 
 # Whether a finished chunk, with these values of the marker, needs more than blanks in fields that its release lacked.
 Outdated = Callable[[np.ndarray], bool]
@@ -177,7 +177,7 @@ def _check_room(path: Path, layout: Layout) -> None:
 def _skeleton(layout: Layout, identity: Identity) -> dict[str, bytes]:
     """Every file of the store but the fields' chunks, with the root's metadata last."""
     files: dict[str, Any] = {}
-    memory, frame = MemoryStore(files), layout.frame
+    memory, frame = MemoryStore(files), without_spaces(layout.frame)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         encoding = {name: {"compressors": [ZstdCodec(), Crc32cCodec()]} for name in frame.coords}

@@ -31,6 +31,7 @@ from stoichjax.models.catalogue.substitutable import BioticResources, Substituta
 from stoichjax.models.runtime_classes import recipe_of
 from stoichjax.models.text.model import TextModel, from_file, from_text
 from stoichjax.models.text.timetables import with_tables
+from stoichjax.models.timing import Clock, clock_of
 
 # How the recorded source of a class begins. No TOML text can begin so.
 _PYTHON = '"""Python class'
@@ -91,6 +92,7 @@ def record_of(model: Model) -> dict[str, Any]:
     record = {"name": name_of(model), "parameters": dict(model.parameters), "switches": switches_of(model)}
     words = {key: getattr(model, key) for key in ("labels", "meanings") if isinstance(getattr(model, key), Mapping)}
     record["wording"] = {**words, "states": {name: state.meaning for name, state in states_of(model).items()}}
+    record |= {"origin": clock.origin} if (clock := clock_of(model)) else {}
     text = _text_of(type(model))
     return record if text is None else record | {"text": text}
 
@@ -100,7 +102,8 @@ def from_record(record: Mapping[str, Any]) -> Model:
     name, text = record["name"], record.get("text")
     if text is not None and str(text).startswith(_PYTHON):
         raise InputError(f"{name} is a Python class, and stored code is never run. Build it from your own code.")
-    found = catalogue().get(name) if text is None else from_text(str(text), str(name))
+    clock = Clock(str(record["origin"])) if "origin" in record else None
+    found = catalogue().get(name) if text is None else from_text(str(text), str(name), clock)
     if found is None:
         raise unknown("model", name, catalogue())
     return found.replace(**record["parameters"], **record["switches"])

@@ -91,3 +91,17 @@ def test_the_index_of_a_frame_is_kept():
 def test_carried_names_make_way_for_fields_and_suit_netcdf(read):
     grid = read("region,point,Chl (ug/L),b\nArctic,A,high,0.3\n")
     assert list(grid.coordinates(LEMMING, taken=["region"])) == ["point_region", "point_point", "Chl (ug_L)", "b"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["sites.nc", "sites.zarr"])
+def test_a_carried_name_with_a_space_is_a_coordinate_of_the_saved_result(cli, tmp_path, name):
+    (tmp_path / "sites.csv").write_text("site,N/P ratio,N_P_ratio,b\nA,12,x,0.6\nB,15,y,0.5\n")
+    found = cli(f"sweep lemming --points sites.csv --out {name}")
+    assert found.status == 0 and "Warning" not in found.err
+    sj.save(sj.load(name), "again.nc")
+    for saved in (sj.load(name), sj.load("again.nc")):
+        assert listed({key: saved.coords[key].values for key in ("N_P ratio", "N_P_ratio")}) == {
+            "N_P ratio": ["12", "15"],
+            "N_P_ratio": ["x", "y"],
+        }

@@ -17,6 +17,7 @@ from stoichjax.errors import InputError, StoichWarning, unknown
 from stoichjax.models.base import Model, Parameter
 from stoichjax.models.distributions import parse_distribution
 from stoichjax.models.inspect import start_names
+from stoichjax.models.timing import clock_of
 from stoichjax.results import load
 from stoichjax.solve.stepper import brownian
 
@@ -145,6 +146,9 @@ def _of_treatment(sample: Mapping[str, np.ndarray], treatment: str | None) -> di
 
 def _compare_fixed_values(fit: Any, treatment: str | None, model: Model, start: Any, free: Collection[str]) -> None:
     """The estimates hold only beside the values that the fit kept fixed."""
+    if fit.origin and (clock := clock_of(model)) and clock.origin != fit.origin:
+        message = f"The fit's time 0 is {fit.origin}, but this run's is {clock.origin}. Give the model that origin."
+        warnings.warn(message, StoichWarning, stacklevel=2)
     labels = () if treatment is None else re.split(r"\s*,\s*", str(treatment))
     theirs: dict[str, float] = {}
     ours = dict(model.parameters) | dict(zip(start_names(model), start))
