@@ -11,7 +11,7 @@ import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.models.base import Model, Scalar, events_of, inputs_of, name_of, usual_values
-from stoichjax.models.schedule import period_of
+from stoichjax.models.schedule import events_reading, period_of
 from stoichjax.models.symbolic import equations, periodicity
 from stoichjax.models.symbolic.equations import Equations
 from stoichjax.models.symbolic.evaluation import evaluate
@@ -41,10 +41,10 @@ def require_period(model: Model) -> None:
     """Refuse a forced model that has no long run at any parameters, for an analysis of its attractors."""
     needs = f"This analysis needs an autonomous model or a periodic forcing, but {name_of(model)}"
     for name, table in inputs_of(model).items():
-        if table.repeat is None:
+        if table.repeat is None and _is_read_for_ever(model, name):
             span = f"from t = {table.times[0]:g} to {table.times[-1]:g}"
             raise InputError(f"{needs} has the input {name}, with values only {span}. Give it repeat, or use simulate.")
-    if model.forcing_period() is None and not inputs_of(model) and _timed(model):
+    if model.forcing_period() is None and not any(each.repeat for each in inputs_of(model).values()) and _timed(model):
         raise InputError(f"{needs} uses t and gives no forcing_period. Add one to the model, or use simulate.")
     if any(not _Check.of(graph).is_blind.equals(False) for graph in _timed(model)) and _is_sampled(model):
         warnings.warn(
@@ -76,6 +76,12 @@ def check_forcing(model: Model) -> None:
             "its forcing. Give forcing_period as a formula of the same parameters. A trend, a single pulse or a "
             "lasting change has no period: use simulate."
         )
+
+
+def _is_read_for_ever(model: Model, name: str) -> bool:
+    """An input is not, if only events at listed times read it."""
+    events = events_reading(model, name)
+    return events is None or any(event.every is not None for event in events)
 
 
 def _timed(model: Model) -> list[Equations]:

@@ -116,6 +116,7 @@ def test_two_rows_of_a_log_at_one_time_are_one_event_and_say_so(model, tmp_path)
         assert model(WARMED + LOGGER.format("") + HALVED.format("")).events()[0].at.tolist() == [12, 18]
 
 
+@pytest.mark.slow
 def test_a_column_that_drives_a_stepped_input_stays_stepped(model, tmp_path):
     lamp = 'light = { times = [0, 4, 12], values = [1, 0, 0], between = "step" }'
     day, lit = np.tile([0, 4, 8, 12], 2), np.array([0, 4, 4, 4, 0, 4, 8, 8])

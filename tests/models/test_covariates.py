@@ -55,6 +55,12 @@ def test_methods_that_the_wrapper_has_never_heard_of_survive():
     assert wrapped.doubling_time(1.0) == pytest.approx(np.log(2) / 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*deterministic part")
+def test_a_covariate_does_not_have_the_models_period():
+    with pytest.raises(sj.InputError, match="do not repeat"):
+        sj.limit_cycle(with_covariates(Seasonal(), {"r": RISING}))
+
+
 def test_a_class_may_use_the_name_of_a_hook_for_its_own_ends():
     class Older(Seasonal):
         noise: float = 1.0
@@ -80,6 +86,7 @@ def test_switches_classes_and_reductions_stay_in_use():
     assert early - late == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_fitted_model_keeps_its_noise():
     table = pd.DataFrame({"day": [0, 2], "x": [1, 50], "r": [1, 3]})
     how = {"model": Seasonal(), "data": table, "time": "day", "observe": {"x": "x"}, "free": "x0"}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import stoichjax as sj
+from stoichjax.models.forcing import require_period
 from stoichjax.models.schedule import check_span
 
 DOSED = '[states]\nx = 1\n[equations]\nx = "{}"\n[inputs]\ndose = {{ times = [1, 2, 3], values = [1, 10, 100] }}\n'
@@ -36,6 +37,13 @@ def test_an_input_that_only_events_read_needs_values_at_those_alone(toml):
 def test_a_value_that_is_needed_and_missing_is_still_refused(toml, rate, times, needed):
     with pytest.raises(sj.InputError, match=f"needs t = {needed}\\."):
         check_span(toml(DOSED.format(rate, times)), 0, 5)
+
+
+def test_listed_doses_are_over_in_the_long_run(toml):
+    weekly = '[[events]]\nevery = 7\nset = { x = "x / 2" }\n'
+    require_period(toml(DOSED.format(0, "at = [1, 2, 3]") + weekly))
+    with pytest.raises(sj.InputError, match="input dose, with values only from t = 1 to 3"):
+        require_period(toml(DOSED.format(0, "every = 1") + weekly))
 
 
 def test_a_class_is_seen_to_read_an_input_in_its_events_alone():
