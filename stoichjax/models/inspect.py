@@ -11,6 +11,7 @@ import numpy as np
 
 from stoichjax.errors import InputError, finite, unknown
 from stoichjax.models.base import Model, Values, name_of, noise_of, parameters_of, states_of
+from stoichjax.models.fingerprint import fingerprint_of
 from stoichjax.models.schedule import check_events, check_times, is_possible
 
 M = TypeVar("M", bound=Model)
@@ -118,6 +119,7 @@ def check_model(model: Any) -> None:
         raise InputError(f"rhs of {name_of(model)} must return a tuple with one number for each of its states.")
     for name in noise_of(model).keys() - model.states.keys():
         raise InputError(f"noise of {name_of(model)}: {unknown('state', name, model.states)}")
+    fingerprint_of(model)  # so that nothing stale is read from here on
 
 
 def check_names(states: Collection[str], parameters: Collection[str], quantities: Collection[str]) -> None:

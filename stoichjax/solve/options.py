@@ -7,9 +7,9 @@ import jax
 
 from stoichjax.errors import InputError, StoichWarning, finite, unknown, whole
 from stoichjax.models.base import Model, name_of
+from stoichjax.models.fingerprint import fingerprint_of
 from stoichjax.models.schedule import count_stops
-from stoichjax.models.symbolic.equations import equations_of
-from stoichjax.solve.fingerprint import fingerprint_of
+from stoichjax.models.symbolic.equations import equations_of, jumps_of
 
 SOLVERS = ("auto", "tsit5", "dopri5", "dopri8", "rodas5p")
 ENGINES = ("auto", "kernel", "vmap")
@@ -88,7 +88,17 @@ def with_engine(options: Options | None, engine: str | None) -> Options:
 def resolve(options: Options | None, model: Model, *, rtol: float, max_steps: int) -> Settings:
     """Fill in `options` from the model and from an analysis's own defaults."""
     options = with_engine(options, None)
-    if options.max_step is None and (graph := equations_of(model)).opaque:
+    fingerprint, graph = fingerprint_of(model), equations_of(model)
+    obstacle = next((each.obstacle for each in (graph, *jumps_of(model)) if each.obstacle), None)
+    if obstacle:
+        warnings.warn(
+            f"The formulas of {name_of(model)} cannot be looked into under JAX {jax.__version__} ({obstacle}). They "
+            "are evaluated as they stand, on the slower vmap engine, so that switches and short pulses are not "
+            "located and extinctions may go unnamed. Install a newer stoichjax, or an older JAX.",
+            StoichWarning,
+            stacklevel=2,
+        )
+    elif options.max_step is None and graph.opaque:
         warnings.warn(
             f"{name_of(model)} passes t through {graph.opaque[0]}, in which a short pulse could go unseen. If it has "
             "any, set max_step (--max-step) below their width.",
@@ -103,6 +113,6 @@ def resolve(options: Options | None, model: Model, *, rtol: float, max_steps: in
         max_steps=options.max_steps or max(max_steps, min(_STEPS_FOR_A_STOP * count_stops(model), 10**9)),
         max_step=options.max_step,
         may_stiffen=auto and not model.stiff,
-        engine="vmap" if options.engine == "vmap" else "kernel",
-        fingerprint=fingerprint_of(model),
+        engine="vmap" if options.engine == "vmap" or obstacle else "kernel",
+        fingerprint=fingerprint,
     )

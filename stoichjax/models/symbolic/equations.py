@@ -40,7 +40,7 @@ class Equations:
         inputs = [
             graph.input(k, kind.dtype, roles[k] if k < len(roles) else None) for k, kind in enumerate(program.in_avals)
         ]
-        written: list[Any] = [tracing.entries(each)[()] for each in tracing.read(graph, program, inputs)]
+        written, self.obstacle = tracing.outputs_of(graph, program, inputs)
         self.inputs, self.written = inputs, written
         self.outputs: list[Node] = written and cancellation.mended(
             written, [i for i, s in enumerate(signed) if not s], usual

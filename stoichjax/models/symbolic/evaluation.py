@@ -1,5 +1,6 @@
 """Running a graph on JAX's numbers, with some of its switches held."""
 
+import types
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,15 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from stoichjax.models.symbolic.graph import BOOL, Node
+
+
+class Unread:
+    """Stands where an equation would in a call, for a whole program that could not be read."""
+
+    primitive = types.SimpleNamespace(name="formulas that cannot be looked into")
+
+    def __init__(self, program: Any) -> None:
+        self.program = program
 
 
 def evaluate(
@@ -65,6 +75,8 @@ def operate(node: Node, args: Sequence[Any]) -> Any:
 
 def as_function(equation: Any) -> Any:
     """An equation as a program of its own, which spares us knowing how each primitive is bound."""
+    if isinstance(equation, Unread):
+        return jaxpr_as_fun(equation.program)
     blank = jax.make_jaxpr(lambda *operands: None)(*(variable.aval for variable in equation.invars)).jaxpr
     alone = blank.replace(
         eqns=[equation.replace(invars=blank.invars)], outvars=equation.outvars, effects=equation.effects

@@ -17,8 +17,8 @@ from stoichjax.kernel.cache import digest_of
 from stoichjax.models import marks
 from stoichjax.models.symbolic import arrays
 from stoichjax.models.symbolic.arrays import entries
-from stoichjax.models.symbolic.evaluation import as_function
-from stoichjax.models.symbolic.graph import BOOL, TIME, Graph, Node
+from stoichjax.models.symbolic.evaluation import Unread, as_function, operate
+from stoichjax.models.symbolic.graph import BOOL, TIME, Graph, Node, ancestors
 from stoichjax.runtime import cpu_device
 
 # The kinds of comparison: that of `Model.min`, that within any other minimum or an absolute value, and any other.
@@ -44,6 +44,30 @@ _LIBRARY: dict[str, tuple[list[Any], str]] = {
     "remainder": ([jnp.remainder], "remainder()"),
     "floor_divide": ([jnp.floor_divide], "floor_divide()"),
 }
+
+
+def outputs_of(graph: Graph, program: Any, inputs: Sequence[Node]) -> tuple[list[Node], str | None]:
+    """The scalar results of a jaxpr, and what kept it from being read, if anything. They are then those of one call."""
+    try:
+        found = [entries(each)[()] for each in read(graph, program, inputs)]
+        _try_operations(found)
+    except Exception as error:
+        jaxpr = getattr(program, "jaxpr", program)
+        used = {id(v) for v in itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))}
+        args = [node if id(v) in used else graph.constant(0, node.dtype) for node, v in zip(inputs, jaxpr.invars)]
+        call = graph.node("call", args, None, Unread(program), key=id(program))
+        found = [graph.node("result", [call], kind.dtype, (k, ())) for k, kind in enumerate(program.out_avals)]
+        return found, f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return found, None
+
+
+def _try_operations(outputs: list[Node]) -> None:
+    """Trace one node of each kind, so that one which JAX cannot run shows now, and not in the midst of a solver."""
+    kinds = {node.data.primitive if node.op == "call" else node.op: node for node in ancestors(outputs)}
+    for node in kinds.values():
+        if node.op not in ("input", "const", "result", "stack"):
+            arguments = [jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in node.args]
+            jax.eval_shape(functools.partial(operate, node), arguments)
 
 
 def read(graph: Graph, program: Any, arguments: Sequence[Any], located: bool = True) -> list[Any]:

@@ -1,6 +1,8 @@
 """What selects a model's compiled programs: all that its methods compute, with the values that they close over."""
 
 import hashlib
+import weakref
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,9 +25,17 @@ from stoichjax.models.base import (
     usual_values,
 )
 
+_LIBRARIES = str(Path(jax.__file__).parent / "_src"), str(Path(__file__).parents[1] / "models")
+_attempt = jax.make_user_context()  # JAX reuses no trace that it made under another value of this
+# For each class, by its switches: the fingerprint under which JAX may remember its programs.
+_latest: weakref.WeakKeyDictionary[type[Model], dict[str, str]] = weakref.WeakKeyDictionary()
+
 
 def fingerprint_of(model: Model) -> str:
-    """A user's class is traced each time, as it may read an array that has changed since. Our own read none."""
+    """A user's class is traced each time, as it may read a global that has changed since. Our own read none.
+
+    JAX remembers a trace by the function, and misses such a change. So when there has been one, its caches are cleared.
+    """
     if has_fixed_equations(model):  # the cache knows this package's source
         cls = type(model)
         described = (
@@ -36,16 +46,27 @@ def fingerprint_of(model: Model) -> str:
             switches_of(model),
         )
         return hashlib.sha256(repr(described).encode()).hexdigest()
-    found = _traced(model)
-    if found != _traced(model):
+    remembered, has_helpers = _traced(model)
+    found = remembered
+    if has_helpers:
+        with _attempt(object()):
+            found, _ = _traced(model)
+    known, switches = _latest.setdefault(type(model), {}), repr(switches_of(model))
+    if found == remembered == known.get(switches):
+        return found
+    if not found == remembered == known.get(switches, found):
+        jax.clear_caches()
+    if found != _traced(model)[0]:
         raise InputError(
             f"The equations of {name_of(model)} change from one call to the next, as with numpy.random. JAX would "
             "freeze a single draw. For random fluctuations, give the model a method noise(self); see simulate."
         )
+    known[switches] = found
     return found
 
 
-def _traced(model: Model) -> str:
+def _traced(model: Model) -> tuple[str, bool]:
+    """A digest of the model's methods, and whether they have helpers whose traces JAX may have remembered."""
     names: list[Any] = []
 
     def methods(model: Model, t: Any, state: Values) -> Any:
@@ -74,4 +95,16 @@ def _traced(model: Model) -> str:
         [each.repeat for each in inputs_of(model).values()],
         [(e.every is None, e.first is None) for e in events_of(model)],
     )
-    return hashlib.sha256(repr((digest_of(program), names, declared, timing, usual_values(model))).encode()).hexdigest()
+    described = digest_of(program), names, declared, timing, usual_values(model)
+    return hashlib.sha256(repr(described).encode()).hexdigest(), any(map(_is_helper, program.eqns))
+
+
+def _is_helper(equation: Any) -> bool:
+    """Whether this is a loop, a branch or a call, unless of a function of JAX's or of ours."""
+    inner = [
+        each for each in (*equation.params.values(), *equation.params.get("branches", ())) if hasattr(each, "eqns")
+    ]
+    if equation.primitive.name not in ("jit", "pjit"):
+        return bool(inner)
+    sources = (getattr(getattr(each, "jaxpr", each), "debug_info", None) for each in inner)
+    return not all(str(getattr(source, "func_filename", "")).startswith(_LIBRARIES) for source in sources)
