@@ -74,7 +74,8 @@ class Stepper:
         accurate = decided((error <= 1) & inside, t)
 
         gaps = list(zip(*(each.gaps for each in judged.probes)))
-        landing = switches.land(self._roots(judged, gaps, phase), gaps, error, accurate, size, near, stride.aim < h)
+        roots = self._roots(judged, gaps, phase, stop_gradient(h) / size)
+        landing = switches.land(roots, gaps, error, accurate, size, near, stride.aim < h)
         turned = [hit | lost for hit, lost in zip(landing.reached, landing.astray)]
         sides = sides if self.has_jumps else tuple(side ^ turn for side, turn in zip(sides, turned))
         halted, later = switches.any_of(turned if self.has_jumps else []), t + used
@@ -161,12 +162,17 @@ class Stepper:
         on_it, seen = (self._glide(crossing.found, each, crossing.delay, crossing.before) for each in (place, past))
         return on_it._replace(tally=seen.tally), crossing
 
-    def _roots(self, step: Step, gaps: Sequence[Values], phase: Array) -> Values:
-        """Where in the step each gap falls through zero, and then the rise of the section's state if that is sought."""
+    def _roots(self, step: Step, gaps: Sequence[Values], phase: Array, full: Scalar) -> Values:
+        """Where in the step each gap falls through zero, and then the rise of the section's state if that is sought.
+
+        `full` is the length of a full step, in units of this one.
+        """
         roots = [switches.falling_root(values, step.inside) for values in gaps]
         if self.goal.until is None:
             climb = [of_section(each.rates, self.goal.section) for each in step.probes]
-            roots.append(jnp.where(phase == RISING, switches.falling_root(climb, step.inside), jnp.inf))
+            peak = jnp.where(phase == RISING, switches.falling_root(climb, step.inside), jnp.inf)
+            # On a small cycle, rounding hides the peak's place to this width. A Newton step ends the run in any case.
+            roots.append(jnp.where(jnp.abs(peak - 1) < jnp.finfo(peak.dtype).eps ** 0.5 * full, 1, peak))
         return roots
 
     def _next_size(self, t: Scalar, h: Scalar, size: Scalar, error: Scalar, accurate: Array, landing: Any) -> Scalar:
