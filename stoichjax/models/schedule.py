@@ -33,10 +33,11 @@ def next_time(event: Event, t: Scalar, recurring: bool) -> Scalar:
     earliest = jax.lax.stop_gradient(t) - rounding(t)
     if event.every is not None:
         first = event.every if event.first is None else event.first
-        count = jax.lax.stop_gradient(jnp.ceil((earliest - first) / event.every))
-        # The sum must not cancel, or its rounding would be far more than that of the time.
+        # No sum may cancel, or its rounding would be far more than that of the time. So the count is from time 0.
         whole = jax.lax.stop_gradient(jnp.floor(first / event.every))
-        return (first - whole * event.every) + (whole + (count if recurring else jnp.maximum(count, 0))) * event.every
+        phase = first - whole * event.every
+        count = jax.lax.stop_gradient(jnp.ceil((earliest - phase) / event.every))
+        return phase + (count if recurring else jnp.maximum(count, whole)) * event.every
     if isinstance(event.at, np.ndarray):
         times = jnp.asarray(np.append(event.at, np.inf), t.dtype)
         return times[jnp.searchsorted(times, earliest)]
