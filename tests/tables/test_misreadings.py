@@ -18,15 +18,6 @@ TWO_HEADERS = ",Tank 1,,Tank 2,\nDay,Mean,SD,Mean,SD\n0,1.0,0.1,2.0,0.2\n1,2.1,0
 
 
 @pytest.fixture
-def file(tmp_path):
-    def write(content):
-        (path := tmp_path / "table.csv").write_text(content, encoding="utf-8")
-        return path
-
-    return write
-
-
-@pytest.fixture
 def book(tmp_path):
     def write(rows, merged=()):
         workbook = openpyxl.Workbook()

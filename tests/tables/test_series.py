@@ -15,15 +15,6 @@ from stoichjax.tables.times import unit_name
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content):
-        (path := tmp_path / "table.csv").write_text(content, encoding="utf-8")
-        return path
-
-    return write
-
-
 @pytest.mark.parametrize(
     ("content", "time"),
     [
