@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
@@ -79,7 +80,7 @@ def read_json(file: Path) -> Any:
     """The content, or None if the file is missing or damaged."""
     try:
         content = json.loads(file.read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return None
     return content if isinstance(content, dict) else None
 
@@ -98,6 +99,13 @@ def read_coordinate(folder: Path) -> np.ndarray | None:
     return None if complete and array.nchunks_initialized < array.nchunks else values
 
 
+def coordinates_in(root: Any) -> list[str]:
+    """The coordinates that a store's root lists, as against its fields and whatever its user has added."""
+    arrays, attributes = root["consolidated_metadata"]["metadata"], root["attributes"]
+    axes = {axis for name in attributes["fields"].split() for axis in arrays[name].get("dimension_names") or ()}
+    return [name for name in arrays if name in axes or name in attributes.get("coordinates", "").split()]
+
+
 def check_store(path: Path) -> None:
     """Refuse a damaged store, and warn of an unfinished one. A folder that was not filled by chunks passes."""
     root = read_json(path / METADATA)
@@ -114,8 +122,9 @@ def check_store(path: Path) -> None:
     places = list(marker.places())
     finished = [place for place in places if marker.file(place).exists()]
     thoroughly = len(finished) * sum(each.file_bytes for each in fields.values()) <= _READ_WHOLE
-    damaged = [path / name / METADATA for name in arrays if read_json(path / name / METADATA) is None]
-    damaged += [path / name for name in arrays if name not in fields and read_coordinate(path / name) is None]
+    coordinates = coordinates_in(root)
+    damaged = [path / name / METADATA for name in (*names, *coordinates) if read_json(path / name / METADATA) is None]
+    damaged += [path / name for name in coordinates if read_coordinate(path / name) is None]
     damaged += [each.file(at) for at in finished for each in fields.values() if not each.is_sound(at, thoroughly)]
     if damaged:
         raise _damage(path, damaged)
@@ -147,6 +156,4 @@ def _is_plain(metadata: Any) -> bool:
 
 
 def _with_checksum(content: bytes) -> bytes:
-    from numcodecs.checksum32 import CRC32C  # comes with Zarr
-
-    return content + CRC32C.checksum(content).to_bytes(_CHECKSUM_BYTES, "little")
+    return content + google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little")

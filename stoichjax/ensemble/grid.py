@@ -1,6 +1,7 @@
 """The cells of a sweep: a product of axes or a list of points, cut into rectangular chunks."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import numbers
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from stoichjax.ensemble.points import read_points
-from stoichjax.ensemble.ranges import MAX_AXIS, axis_values
+from stoichjax.ensemble.ranges import MAX_AXIS, axes_of, axis_values
 from stoichjax.errors import InputError, StoichWarning, unknown
 from stoichjax.models.base import Model, Parameter, parameters_of, states_of
 from stoichjax.models.inspect import start_names
@@ -49,6 +50,9 @@ class Grid:
             most = max(cells // math.prod(shape), 1)
             shape.insert(0, math.ceil(length / math.ceil(length / most)))
         return tuple(shape)
+
+    def count_chunks(self, shape: tuple[int, ...]) -> int:
+        return math.prod(-(-length // step) for length, step in zip(self.shape, shape))
 
     def chunks(self, shape: tuple[int, ...]) -> Iterator[Chunk]:
         for corner in itertools.product(*(range(0, length, step) for length, step in zip(self.shape, shape))):
@@ -93,7 +97,10 @@ def make_grid(model: Model, vary: Any, points: Any) -> Grid:
             if name in model.states:
                 raise InputError(f"To vary the start of {name}, call it {name}0.")
             raise unknown("parameter or start", name, about)
-    return Grid({name: _axis(name, values, about[name]) for name, values in given.items()}, points is None, carried)
+    checked = functools.partial(_axis, about=about)
+    if points is None:
+        return Grid(axes_of(given, checked), is_product=True)
+    return Grid({name: checked(name, values) for name, values in given.items()}, is_product=False, carried=carried)
 
 
 def variable_in(model: Model) -> dict[str, Parameter]:
@@ -112,7 +119,7 @@ def _looks_like_a_range(given: Any) -> bool:
     return given[0] < given[1] and isinstance(given[2], numbers.Integral) and int(given[2]) > 1
 
 
-def _axis(name: str, given: Any, about: Parameter) -> np.ndarray:
+def _axis(name: str, given: Any, about: Mapping[str, Parameter]) -> np.ndarray:
     if isinstance(given, str):
         given = axis_values(name, given)
     elif _looks_like_a_range(given):
@@ -130,10 +137,10 @@ def _axis(name: str, given: Any, about: Parameter) -> np.ndarray:
         raise InputError(f"{name} must have a flat list of 1 to {MAX_AXIS:,} values, but has shape {values.shape}.")
     if not np.isfinite(values).all():
         raise InputError(f"The values of {name} must be finite, but include {values[~np.isfinite(values)][0]}.")
-    refused = ~about.admits(values)
+    refused, sign = ~about[name].admits(values), about[name].sign
     if refused.all():
-        raise InputError(f"{name} must be {about.sign}, but none of its values is. Change its range.")
+        raise InputError(f"{name} must be {sign}, but none of its values is. Change its range.")
     if refused.any():
-        message = f"{name} must be {about.sign}; the cells at {refused.sum()} of its values are marked infeasible."
+        message = f"{name} must be {sign}; the cells at {refused.sum()} of its values are marked infeasible."
         warnings.warn(message, StoichWarning, stacklevel=5)
     return values

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stoichjax.chunk_files import METADATA, FieldFiles, marker_among, read_coordinate, read_json
+from stoichjax.chunk_files import METADATA, FieldFiles, coordinates_in, marker_among, read_coordinate, read_json
 from stoichjax.errors import InputError
 
 # A second record, for when Zarr's own metadata is lost. Zarr does not look inside the marker field's folder.
@@ -33,7 +33,7 @@ class Identity(NamedTuple):
 def summary_of(values: np.ndarray) -> list[str]:
     """The entry of a coordinate in an identity."""
     numeric = values.dtype.kind in "fiub"
-    content = values.astype("<f8").tobytes() if numeric else json.dumps(list(map(str, values.tolist()))).encode()
+    content = np.ascontiguousarray(values, "<f8").data if numeric else json.dumps([*map(str, values.tolist())]).encode()
     first, last = (f"{value:g}" if numeric else repr(str(value)) for value in values[[0, -1]])
     return [hashlib.sha256(content).hexdigest(), f"{values.size} from {first} to {last}"]
 
@@ -47,12 +47,12 @@ def identity_of(path: Path) -> Identity | None:
         root = read_json(path / METADATA)
         attributes, arrays = root["attributes"], root["consolidated_metadata"]["metadata"]
         fields = attributes["fields"].split()
-        marker = FieldFiles.described_by(path, arrays[marker_among(fields)])
+        marker, coordinates = FieldFiles.described_by(path, arrays[marker_among(fields)]), coordinates_in(root)
     except (TypeError, KeyError):
         return None
-    values = {name: read_coordinate(path / name) for name in arrays if name not in fields}
-    coordinates = {name: ["", "lost"] if each is None else summary_of(each) for name, each in values.items()}
-    return Identity(attributes, coordinates, marker.chunk_shape, marker.checksummed)
+    values = {name: read_coordinate(path / name) for name in coordinates}
+    summaries = {name: ["", "lost"] if each is None else summary_of(each) for name, each in values.items()}
+    return Identity(attributes, summaries, marker.chunk_shape, marker.checksummed)
 
 
 def check_same(path: Path, stored: Identity, wanted: Identity) -> None:

@@ -9,6 +9,17 @@ import xarray as xr
 
 from stoichjax.ensemble.grid import Chunk, Grid, shape_of
 from stoichjax.ensemble.job import Field, Fields
+from stoichjax.errors import InputError
+
+MAX_CHUNKS = 1_000_000  # in a job; each costs a call, and in a store a file for each field
+
+
+def check_chunks(count: int) -> None:
+    if count > MAX_CHUNKS:
+        raise InputError(
+            f"The job would have {count:,} chunks, past the limit of {MAX_CHUNKS:,}. "
+            "Give a larger chunk_size (--chunk-size), or ask for a smaller job."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +41,11 @@ class Layout:
         return sum(math.prod(self.shape(name)) * each.blank.itemsize for name, each in self.fields.items())
 
     def blank(self) -> Fields:
-        return {name: np.full(self.shape(name), each.blank) for name, each in self.fields.items()}
+        """All the memory is asked for before any is filled, so that a refusal comes at once."""
+        found = {name: np.empty(self.shape(name), each.blank.dtype) for name, each in self.fields.items()}
+        for name, values in found.items():
+            values.fill(self.fields[name].blank)
+        return found
 
     def unflattened(self, chunk: Chunk, found: Fields) -> Fields:
         """The fields of a chunk's cells, in the chunk's shape."""

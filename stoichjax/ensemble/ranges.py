@@ -1,11 +1,28 @@
 """The values of an axis, written as text."""
 
+import math
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
 import numpy as np
 
 from stoichjax.errors import InputError, finite, whole
 
 SYNTAX = "FROM:TO:COUNT, FROM:TO:COUNT:log or a list V1,V2,..."
 MAX_AXIS = 10_000_000
+MAX_RUNS = 10**12  # in a job of any kind
+
+_Given = TypeVar("_Given")
+
+
+def axes_of(given: Mapping[str, _Given], values_of: Callable[[str, _Given], np.ndarray]) -> dict[str, np.ndarray]:
+    """The values of each axis. A grid that no job could take is refused before its further axes are made."""
+    axes: dict[str, np.ndarray] = {}
+    for name, each in given.items():
+        axes[name] = values_of(name, each)
+        if math.prod(values.size for values in axes.values()) > MAX_RUNS:
+            raise InputError(f"The grid has over {MAX_RUNS:,} cells, past the limit of any job. Use fewer values.")
+    return axes
 
 
 def axis_values(name: str, text: str) -> np.ndarray:

@@ -20,11 +20,11 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from stoichjax.chunk_files import METADATA, FieldFiles, Place, marker_among
+from stoichjax.chunk_files import METADATA, FieldFiles, Place, marker_among, read_json
 from stoichjax.ensemble.grid import Chunk
 from stoichjax.ensemble.identity import SPARE, Identity, check_same, identity_of, summary_of
 from stoichjax.ensemble.job import Fields
-from stoichjax.ensemble.layout import Layout
+from stoichjax.ensemble.layout import Layout, check_chunks
 from stoichjax.ensemble.lock import locked
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.files import atomic, sync
@@ -58,6 +58,7 @@ class Store:
 
     def mend(self, stored: Identity, is_outdated: Outdated) -> None:
         """Give up damaged chunks, add the fields that an older release lacked, and write lost metadata again."""
+        self._keep_additions()
         had = [files for name, files in self._files.items() if name in stored.attributes["fields"].split()]
         added = {name: files for name, files in self._files.items() if files not in had}
         finished = [place for place in self._marker.places() if self._marker.file(place).exists()]
@@ -95,6 +96,21 @@ class Store:
     def result(self) -> xr.Dataset:
         return load(self._path)
 
+    def _keep_additions(self) -> None:
+        """Take into our metadata the attributes, variables and groups that the user has added to the store."""
+        nodes = {name: json.loads(content) for name, content in self._skeleton.items() if name.endswith(METADATA)}
+        listed = nodes[METADATA]["consolidated_metadata"]["metadata"]
+        for name, node in nodes.items():
+            theirs = (read_json(self._path / name) or {}).get("attributes", {})
+            node["attributes"] = theirs | node["attributes"]
+            if name != METADATA:
+                listed[name.removesuffix(f"/{METADATA}")]["attributes"] = node["attributes"]
+        for folder in sorted(self._path.iterdir()):
+            if folder.name not in listed and folder.is_dir():
+                added = {file.parent.relative_to(self._path): read_json(file) for file in folder.rglob(METADATA)}
+                listed |= {place.as_posix(): node for place, node in added.items() if node is not None}
+        self._skeleton |= {name: json.dumps(node, indent=2).encode() for name, node in nodes.items()}
+
     def _place(self, chunk: Chunk) -> Place:
         return tuple(part.start // length for part, length in zip(chunk, self.chunk_shape))
 
@@ -102,7 +118,7 @@ class Store:
         """The two files that hold the attributes."""
         root = json.loads(self._skeleton[METADATA])
         root["attributes"]["engine"] = " ".join(sorted(self._engines)) or root["attributes"]["engine"]
-        spare = self._identity._replace(attributes=root["attributes"])
+        spare = self._identity._replace(attributes={key: root["attributes"][key] for key in self._identity.attributes})
         return {METADATA: json.dumps(root, indent=2).encode(), f"{self._marker.folder.name}/{SPARE}": spare.encoded()}
 
     def _put(self, target: Path, content: bytes) -> None:
@@ -147,6 +163,7 @@ def opened(
             store.mend(stored, is_outdated)
         else:
             _check_room(path, layout)
+            check_chunks(layout.grid.count_chunks(chunk_shape))
             store = Store(path, layout, wanted)
             store.create()
         yield store

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from filelock import FileLock
 
 import stoichjax as sj
@@ -174,6 +175,28 @@ def test_a_lost_folder_or_spare_record_is_made_again(whole, finished, tmp_path):
     with pytest.warns(sj.StoichWarning, match="3 chunk.*computed again"):
         assert sj.sweep(LEMMING, PLANE, out=path, resume=True).identical(whole)
     assert json.loads((path / "outcome" / "identity.json").read_text())["version"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("lost", [None, "zarr.json", "outcome/c.1.0"])
+def test_what_the_user_added_to_a_store_stays(whole, finished, tmp_path, lost):
+    path = shutil.copytree(finished, tmp_path / "m.zarr")
+    added = xr.Dataset({"ratio": whole.y_max / whole.x_max, "empty": whole.period * np.nan})
+    added.assign_attrs(whole.attrs, author="me").to_zarr(path, mode="a")
+    xr.Dataset({"depth": ("site", [1.0, 2.0])}).to_zarr(path, group="field", mode="a")
+    zarr.open_array(path / "period", mode="r+").attrs["comment"] = "checked"
+    if lost:
+        (path / lost).unlink()
+    for result in (sj.sweep(LEMMING, PLANE, out=path, resume=True), xr.open_zarr(path)):
+        assert result.equals(whole.merge(added)) and result.period.comment == "checked"
+        assert result.attrs.get("author") == (None if lost == "zarr.json" else "me")
+    assert xr.open_zarr(path, group="field").depth.values.tolist() == [1, 2]
+    assert sj.sweep(LEMMING, PLANE, out=path, resume=True).ratio.equals(added.ratio)
+
+
+def test_checksums_need_nothing_of_numcodecs(whole, tmp_path, monkeypatch):
+    monkeypatch.delattr("numcodecs.checksum32.CRC32C", raising=False)  # as in 0.16.3, unless crc32c is installed
+    assert sj.sweep(LEMMING, PLANE, out=tmp_path / "m.zarr").equals(whole)
 
 
 def test_every_name_is_synced_before_the_marker_appears(tmp_path, monkeypatch):
