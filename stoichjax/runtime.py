@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -96,3 +97,20 @@ def keep_compiled_programs() -> None:
             return  # Without a cache every run compiles, which is slower but right.
         jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def discard_unreadable_program(warning: str) -> bool:
+    """If JAX warns that it cannot read an entry of its cache, delete the entries of that name, and say so.
+
+    A kill or a full disk can cut an entry short. JAX then compiles the program, but stores it only if no file is there.
+    """
+    named = re.match(r"Error reading persistent compilation cache entry for '([\w.-]+)'", warning)
+    if named is None:
+        return False
+    try:
+        entries = list(cache_folder().glob(f"{named[1]}-*-cache"))
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)

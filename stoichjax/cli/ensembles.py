@@ -1,5 +1,6 @@
 """The options that `sweep` and `simulate` share: the cells, and where and how to compute them."""
 
+import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -34,11 +35,15 @@ def with_execution_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     def call(flags: dict[str, Any], given: dict[str, Any]) -> None:
         flags["client"], flags["progress"] = flags.pop("scheduler"), not flags.pop("quiet")
+        if flags["client"] is not None:
+            logging.disable()  # Dask would log a failure, with tracebacks, that the command reports in one line
         try:
             command(**given, execution=flags)
         except KeyboardInterrupt:
             stored = given["out"] is not None and given["out"].suffix.lower() == ".zarr"
             print("Stopped." + " The finished chunks are kept; go on with --resume." * stored, file=sys.stderr)
             raise
+        finally:
+            logging.disable(logging.NOTSET)
 
     return with_flags(command, _FLAGS, call, "execution")

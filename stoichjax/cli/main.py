@@ -48,18 +48,20 @@ def _say_once(text: str) -> None:
     print(text, file=sys.stderr)
 
 
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    if "jax" in sys.modules:
+        from stoichjax.runtime import discard_unreadable_program
+
+        if discard_unreadable_program(str(message)):
+            return
+    _say_once(f"Warning: {message}")
+
+
 def _leave_at_once() -> NoReturn:
     """After Ctrl-C, a compiler may still be at work on another thread, and Python would wait for it or crash."""
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     os._exit(_INTERRUPTED)
-
-
-def _spare_unused_imports() -> None:
-    """Where Dask is installed, xarray imports it to look for its arrays, which takes longer than a small map."""
-    if not any(argument.startswith("--scheduler") for argument in sys.argv):
-        for name in ("dask", "distributed"):
-            sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def _fail(message: object, status: int) -> NoReturn:
@@ -73,14 +75,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Importing and tracing make many objects that stay, which Python would search again and again for garbage.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        _spare_unused_imports()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a model's Greek letters must not stop a narrow console
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", StoichWarning)
         _say_once.cache_clear()
-        warnings.showwarning = lambda message, *_, **__: _say_once(f"Warning: {message}")
+        warnings.showwarning = _show_warning
         try:
             with protecting_inputs():
                 app(arguments, prog_name="stoichjax")
@@ -88,6 +89,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _fail(f"Error: {error}", 2)
         except NoAnswerError as error:
             _fail(error, 3)
+        except MemoryError:
+            _fail("Error: The memory ran out. Close other programs, or ask for fewer cells, members or times.", 2)
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except SystemExit as stop:

@@ -51,7 +51,6 @@ class Painter:
 
 def _serve() -> None:
     gc.disable()
-    sys.modules["dask"] = None  # type: ignore[assignment]  # xarray would load it for nothing
     import_module("stoichjax.plot.maps")
     from stoichjax.plot.page import Picture
 

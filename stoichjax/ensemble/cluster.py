@@ -58,7 +58,8 @@ def connected(client: Any) -> Iterator[Any]:
 class Cluster:
     def __init__(self, client: Any, device: str, stop: threading.Event | None = None) -> None:
         self._client, self._device, self._stop = client, device, stop
-        self.workers = self._threads()
+        with self._reporting_failure():
+            self.workers = self._threads()
         self.chunk_cells = CPU_CHUNK if device in ("auto", "cpu") else ACCELERATOR_CHUNK
         self._refusals: set[str | None] = set()  # why workers had no kernel; None for those that had
 
@@ -68,7 +69,7 @@ class Cluster:
     def run(self, job: Work, tasks: Iterable[Task]) -> Generator[tuple[Any, Fields], None, None]:
         import cloudpickle  # comes with Dask
 
-        distributed, finished = _distributed(), queue.SimpleQueue[Any]()
+        finished = queue.SimpleQueue[Any]()
         # As bytes, the job passes a scheduler that has no stoichjax, and waits until the worker's has been checked.
         task, packed, ours = _portable_task(), cloudpickle.dumps(job), edition()
 
@@ -82,7 +83,7 @@ class Cluster:
                 return [finished.get(timeout=patience(self._stop))]
             return []
 
-        try:
+        with self._reporting_failure():
             # The window follows the cluster as workers come and go.
             for key, (theirs, answer) in as_done(tasks, submit, first_done, lambda: 2 * self._threads() + 1):
                 if theirs != ours:
@@ -92,7 +93,17 @@ class Cluster:
                     warnings.warn(refusal, StoichWarning, stacklevel=2)
                 self._refusals.add(refusal)
                 yield key, fields
-        except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
+
+    @contextlib.contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        distributed = _distributed()
+        try:
+            yield
+        except Exception as error:
+            # A client that has lost its scheduler raises errors of many kinds, depending on what it was doing.
+            expected = distributed.KilledWorker | distributed.CancelledError | OSError
+            if self._client.status == "running" and not isinstance(error, expected):
+                raise
             raise NoAnswerError(
                 f"The cluster gave up ({type(error).__name__}). Check that its scheduler is running, and that its "
                 "workers have enough memory. With a .zarr store, --resume goes on from here."

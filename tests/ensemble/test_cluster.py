@@ -32,7 +32,7 @@ class Cluster(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder, file = folder, folder / "scheduler.json"
-        self._start("scheduler", "--port", "0", "--scheduler-file", file)
+        self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", file)
         wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         self.address = json.loads(file.read_text())["address"]
 
@@ -125,3 +125,21 @@ def test_a_worker_with_another_version_is_a_clear_error(cluster):
     cluster.worker(PYTHONPATH=str(cluster.folder))
     with pytest.raises(sj.InputError, match=r"A worker has an earlier stoichjax 0\.0\.1, but the client has"):
         sj.sweep(LEMMING, {"b": [0.5]}, client=cluster.address)
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_dies_gives_the_message_alone(cluster, tmp_path):
+    cluster.worker()
+    command = cluster.command("sweep lemming --vary b=0.1:0.7:3000 --chunk-size 1 --out m.zarr", tmp_path)
+    wait_until(lambda: any(tmp_path.glob("m.zarr/outcome/c.*")) or command.poll() is not None)
+    cluster.scheduler.kill()
+    errors = command.communicate(timeout=300)[1]
+    assert command.returncode == 3 and len(errors.splitlines()) == 1 and "--resume" in errors, errors
+
+
+@pytest.mark.slow
+def test_a_client_that_has_lost_its_scheduler_is_no_answer(cluster):
+    client = distributed.Client(cluster.address, set_as_default=False)
+    client.close()
+    with pytest.raises(sj.NoAnswerError, match="scheduler is running"):
+        sj.sweep(LEMMING, {"b": [0.5]}, client=client)
