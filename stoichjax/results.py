@@ -1,10 +1,11 @@
 """Labelled results: their attributes, and their files."""
 
 import json
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,13 @@ from stoichjax import __version__
 from stoichjax.chunk_files import check_store
 from stoichjax.codes import MOST_READ_AT_ONCE, with_words, words_of
 from stoichjax.errors import InputError
-from stoichjax.files import PathLike, inert, note_input, write_result
+from stoichjax.files import PathLike, inert, note_input, sync, write_result
 
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".csv")
 _SPACED = "original_name"  # the attribute of a coordinate whose name has no spaces in a file
+_TRIAL_BYTES = 2**20
+_ROWS_AT_ONCE = 500_000  # a table takes far more room than its numbers
 _ASCII_PATHS_ONLY = os.name == "nt"  # there, the NetCDF library garbles any other letter in a path
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
@@ -88,11 +91,11 @@ def count_codes(field: xr.DataArray) -> dict[str, int]:
     return dict(zip(words, counts.tolist()))
 
 
-def table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each cell or time, with words for codes, as written to CSV."""
+def table(result: xr.Dataset, axes: Sequence[Hashable] = ()) -> pd.DataFrame:
+    """A row for each cell or time, with words for codes, as written to CSV. The last of the `axes` runs fastest."""
     worded = labels(result)
     rows = worded if worded.dims else worded.expand_dims("_row")
-    frame = rows.to_dataframe().reset_index()[[*result.coords, *result.data_vars]]
+    frame = rows.to_dataframe(list(axes) or None).reset_index()[[*result.coords, *result.data_vars]]
     if "outcome" in frame:
         known = frame["outcome"].isin(["equilibrium", "cycle"])
         if "reason" in frame:
@@ -103,6 +106,23 @@ def table(result: xr.Dataset) -> pd.DataFrame:
         if pd.api.types.is_string_dtype(frame[name]):
             frame[name] = frame[name].map({word: inert(word) for word in frame[name].unique()})
     return frame.rename(columns=inert)
+
+
+def table_parts(result: xr.Dataset, axes: Sequence[Hashable] = ()) -> Iterator[pd.DataFrame]:
+    """The rows of `table`, a bounded number at a time."""
+    axes, rows = axes or list(result.dims), math.prod(result.sizes.values())
+    if rows <= _ROWS_AT_ONCE:
+        yield table(result, axes)
+        return
+    axis = next(axis for axis in axes if result.sizes[axis] > 1)
+    step = max(result.sizes[axis] * _ROWS_AT_ONCE // rows, 1)
+    for at in range(0, result.sizes[axis], step):
+        yield from table_parts(result.isel({axis: slice(at, at + step)}), axes)
+
+
+def write_csv(result: xr.Dataset, file: TextIO, line_end: str = "\n") -> None:
+    for k, part in enumerate(table_parts(result)):
+        part.to_csv(file, index=False, header=k == 0, lineterminator=line_end)
 
 
 def save(result: xr.Dataset, path: PathLike) -> None:
@@ -131,7 +151,8 @@ def _with_spaces(result: xr.Dataset) -> xr.Dataset:
 
 def _write(result: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".csv":
-        table(result).to_csv(path, index=False)
+        with path.open("w", encoding="utf-8", newline="") as file:
+            write_csv(result, file, os.linesep)
         return
     result = without_spaces(result)
     try:
@@ -139,7 +160,11 @@ def _write(result: xr.Dataset, path: Path) -> None:
             path.write_bytes(_netcdf_bytes(result))
         else:
             result.to_netcdf(path, engine="netcdf4")
-    except RuntimeError as error:  # how netCDF4 reports a full disk
+    except (OSError, RuntimeError) as error:
+        # NetCDF calls a full disk "Permission denied" or "HDF error". A write of our own gets the system's reason.
+        with path.open("ab") as file:
+            file.write(bytes(_TRIAL_BYTES))
+        sync(path)
         raise OSError(str(error)) from None
 
 

@@ -1,8 +1,11 @@
 """No input is overwritten, and no finished result is lost."""
 
+import errno
 import os
 import pickle
 import stat
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -80,6 +83,22 @@ def test_a_result_on_a_full_disk_is_saved_on_another(tmp_path, monkeypatch):
     with pytest.raises(files.WriteError, match="No space") as caught:
         files.write_result("a.csv", [".csv"], write, RESULT)
     assert caught.value.saved_as.read_text() == "whole" and os.listdir() == ["other"]
+
+
+@pytest.mark.parametrize("room", [0, 3000])
+def test_netcdf_that_finds_no_room_names_the_true_cause(room):
+    pytest.importorskip("resource")
+    code = f"""
+import resource, netCDF4, xarray, stoichjax as sj
+save, result = sj.save, xarray.Dataset({{"x": ("t", [1.0] * 5000)}})
+resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))
+try:
+    save(result, "a.nc")
+except sj.WriteError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", code], capture_output=True, text=True)
+    assert os.strerror(errno.EFBIG) in done.stdout and "Free space" in done.stdout and not os.listdir()
 
 
 def test_netcdf_under_a_name_that_its_library_cannot_open_on_windows(monkeypatch):

@@ -1,5 +1,6 @@
 """The options that several commands take, their parsing, and ways to print."""
 
+import itertools
 import json
 import math
 import sys
@@ -91,9 +92,22 @@ def to_json(data: Any) -> str:
 
 
 def print_csv(result: Any) -> None:
-    from stoichjax.results import table
+    from stoichjax.results import write_csv
 
-    table(result).to_csv(sys.stdout, index=False, lineterminator="\n")
+    write_csv(result, sys.stdout)
+
+
+def print_columns(result: Any) -> None:
+    """A result's table as JSON, with a list for each column. Only a part of the table is in memory at a time."""
+    from stoichjax.results import table_parts
+
+    first, *later = itertools.islice(table_parts(result), 2)
+    for k, name in enumerate(first.columns):
+        print(", " if k else "{", to_json(name), ": [", sep="", end="")
+        for n, part in enumerate(table_parts(result) if later else [first]):
+            print(", " if n else "", to_json(part[name].tolist())[1:-1], sep="", end="")
+        print("]", end="")
+    print("}")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -13,13 +14,14 @@ import xarray as xr
 from stoichjax.codes import with_words
 from stoichjax.ensemble.grid import Chunk, shape_of
 from stoichjax.ensemble.job import Fields
-from stoichjax.ensemble.layout import Layout
+from stoichjax.ensemble.layout import Layout, check_chunks
 from stoichjax.ensemble.workers import Local, Workers
 from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, check_output
 from stoichjax.results import SUFFIXES, save
 
 MAX_CHUNK = 20_000_000
+_MOST_CHUNK = 2**21  # a larger chunk takes gigabytes to compute, and is no faster
 _LEAST_CHUNK = 512  # below this, idle lanes cost more than another core gains
 
 
@@ -38,7 +40,15 @@ class ChunkSink(Protocol):
 class Memory:
     def __init__(self, layout: Layout, chunk_shape: tuple[int, ...]) -> None:
         self._layout, self.chunk_shape, self._engines = layout, chunk_shape, set[str]()
-        self.found = layout.blank()
+        try:
+            if layout.bytes > _physical_memory():
+                raise MemoryError  # some systems would grant it, and kill the process as it is filled
+            self.found = layout.blank()
+        except MemoryError:
+            raise InputError(
+                f"The result would take {layout.bytes / 1e9:,.1f} GB, which is more memory than is to be had here. "
+                "Ask for a smaller one, or stream it to a store with --out map.zarr."
+            ) from None
 
     def has(self, chunk: Chunk) -> bool:
         return False
@@ -50,6 +60,13 @@ class Memory:
 
     def result(self) -> xr.Dataset:
         return with_words(self._layout.dataset(self.found).assign_attrs(engine=" ".join(sorted(self._engines))))
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows, which grants no more than it has
+        return math.inf
 
 
 @dataclasses.dataclass
@@ -91,14 +108,17 @@ class Execution:
 
     def chunk_cells(self, workers: Workers, count: int, cost: float = 1) -> int:
         """How many of `count` cells go into a chunk, if each is `cost` times the work of a sweep's cell."""
-        shared = max(math.ceil(count / workers.workers), _LEAST_CHUNK / cost)
-        return self.chunk_size or math.ceil(min(shared, workers.chunk_cells / cost))
+        if self.chunk_size is None:
+            shared = max(math.ceil(count / workers.workers), _LEAST_CHUNK / cost)
+            return math.ceil(min(shared, workers.chunk_cells / cost))
+        return min(self.chunk_size, math.ceil(_MOST_CHUNK / cost))
 
     @contextlib.contextmanager
     def sink(
         self, layout: Layout, chunk_shape: tuple[int, ...], is_outdated: Callable[[Any], bool] = lambda marker: True
     ) -> Iterator[ChunkSink]:
         if self.store is None:
+            check_chunks(layout.grid.count_chunks(chunk_shape))
             yield Memory(layout, chunk_shape)
             return
         from stoichjax.ensemble.store import opened  # Zarr is slow to import
@@ -113,10 +133,10 @@ class Execution:
         return result
 
 
-def missing_chunks(layout: Layout, sink: ChunkSink) -> tuple[list[Chunk], int]:
+def missing_chunks(layout: Layout, sink: ChunkSink) -> tuple[Iterator[Chunk], int]:
     """The chunks that are still to compute, and how many cells the others hold."""
-    missing = [chunk for chunk in layout.grid.chunks(sink.chunk_shape) if not sink.has(chunk)]
-    return missing, layout.grid.size - sum(map(size_of, missing))
+    missing = (chunk for chunk in layout.grid.chunks(sink.chunk_shape) if not sink.has(chunk))
+    return missing, sum(size_of(chunk) for chunk in layout.grid.chunks(sink.chunk_shape) if sink.has(chunk))
 
 
 def size_of(chunk: Chunk) -> int:
@@ -139,9 +159,9 @@ def compute_chunks(
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+def progress_bar(is_visible: bool, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """A function that moves the bar on."""
-    if not shown:
+    if not is_visible:
         yield lambda count: None
         return
     from rich import progress

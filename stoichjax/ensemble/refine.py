@@ -15,6 +15,7 @@ _JUMP = 0.1  # periods that differ by more than this share across a box count as
 # Cells before and after a tile that can have a say in it, through the boxes around a box at every pass.
 _HALO = (2 * _COARSEST, 3 * _COARSEST)
 _TILE_CHUNKS = 64  # a tile holds this many chunks, of which about a tenth are computed
+_AT_ONCE = 2**18  # cells that are interpolated together, which takes some hundred bytes for each
 
 Compute = Callable[[dict[str, np.ndarray]], Fields]
 
@@ -64,8 +65,9 @@ def _refine(grid: Grid, stride: int, fields: Mapping[str, Field], compute: Compu
         box = [np.clip(np.searchsorted(edges, at, "right") - 1, 0, len(edges) - 2) for edges, at in zip(coarse, (i, j))]
         needed = uneven[box[0], box[1]] & (~known[i, j] | filled[i, j])
         guessed = ~known[i, j] & ~needed
-        corners = [(edges[b[guessed]], edges[b[guessed] + 1]) for edges, b in zip(coarse, box)]
-        _interpolate(found, (i[guessed], j[guessed]), corners)
+        for some in np.array_split(np.flatnonzero(guessed), 1 + len(guessed) // _AT_ONCE):
+            corners = [(edges[b[some]], edges[b[some] + 1]) for edges, b in zip(coarse, box)]
+            _interpolate(found, (i[some], j[some]), corners)
         known[i[guessed], j[guessed]] = filled[i[guessed], j[guessed]] = True
         compute_at(i[needed], j[needed])
     return found | {"filled": filled}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from stoichjax.analysis.cycles.shooting import quantity_names
 from stoichjax.analysis.sensitivity import quantity_index
+from stoichjax.ensemble.grid import MAX_AXES
 from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, whole
 from stoichjax.models.base import Model
@@ -50,6 +51,8 @@ def sobol(
     field = quantity_names(model)[quantity_index(model, of)]
     low, high = _ends(ranges)
     count, k = whole("samples", samples, _LEAST_USABLE, MAX_SAMPLES), len(low)
+    if k > MAX_AXES:
+        raise InputError(f"There are ranges for {k} names, past the limit of {MAX_AXES}. Hold some of them fixed.")
     if count & (count - 1):
         raise InputError(f"samples must be a power of two, such as {1 << count.bit_length()}, but is {count}.")
     rng = np.random.default_rng(whole("seed", seed, 0, 2**32))

@@ -39,6 +39,7 @@ class Plan:
     t_end: np.float64
     seed: np.uint32 = np.uint32(0)
     halvings: np.int64 = np.int64(0)  # of each step of noise
+    counts_noise: np.int64 = np.int64(0)  # whether the steps of the noise count against the budget
     thresholds: dict[int, np.float64] = dataclasses.field(default_factory=dict)
     noisy: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
 
@@ -166,7 +167,8 @@ def _sigmas(model: Model, plan: Plan) -> dict[int, Array]:
 
 
 def _noise(model: Model, plan: Plan, member: Array, step: Array) -> Noise:
-    return Noise(_sigmas(model, plan), brownian.Key(plan.seed, member), plan.t_start, step, plan.halvings)
+    key = brownian.Key(plan.seed, member)
+    return Noise(_sigmas(model, plan), key, plan.t_start, step, plan.halvings, plan.counts_noise != 0)
 
 
 def _status(model: Model, last: loop.Integrator, logged: Values, possible: Array) -> Array:

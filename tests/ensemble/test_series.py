@@ -241,7 +241,7 @@ def test_a_store_resumes_to_the_result_in_memory(tmp_path, monkeypatch, summary)
     monkeypatch.setattr(SeriesJob, "compute", lambda job, c, engine: (cells.append(c["c"]), compute(job, c, engine))[1])
     with pytest.warns(sj.StoichWarning, match="computed again"):
         assert sj.simulate(NOISY, **arguments, out=path, resume=True).identical(whole)
-    assert set(np.concatenate(cells[2:])) == {1}  # the first two calls check the step
+    assert set(np.concatenate(cells)) == {1}
 
 
 def test_the_command_prints_long_tables(cli, monkeypatch):
@@ -255,7 +255,7 @@ def test_the_command_prints_long_tables(cli, monkeypatch):
     full = table("--vary c=0:1:2 --draw r=uniform(0,1) --members 4 --seed 1")
     assert list(full) == ["c", "r", "member", "t", "x", "status"] and len(full) == 24
     assert full.t.tolist() == [0, 1, 2] * 8 and full.member.tolist()[:6] == [0, 0, 0, 1, 1, 1]
-    monkeypatch.setattr("stoichjax.cli.commands.simulate._ROWS_AT_ONCE", 7)
+    monkeypatch.setattr("stoichjax.results._ROWS_AT_ONCE", 7)
     assert table("--vary c=0:1:2 --draw r=uniform(0,1) --members 4 --seed 1").equals(full)
     assert list(table("")) == ["t", "x"]
     assert table("--points sites.csv").site.tolist() == ["'=north"] * 3 + ["south"] * 3

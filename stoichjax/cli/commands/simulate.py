@@ -1,3 +1,4 @@
+import math
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,8 +14,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from stoichjax.models.base import Model
-
-_ROWS_AT_ONCE = 500_000
 
 
 @with_picture_flags
@@ -62,12 +61,12 @@ def command(
     reading: Reading,
 ) -> None:
     """Integrate a model through time, once or as an ensemble. Prints CSV unless there is --out, --plot or --json."""
-    from stoichjax.ensemble.ranges import axis_values
+    from stoichjax.ensemble.ranges import axes_of, axis_values
 
     shared.check_outputs(out, ensembles.SUFFIXES, plot)
     wanted = None if times is None else shared.numbers("--times", times)
     levels = None if quantiles is None else shared.numbers("--quantiles", quantiles)
-    axes = {name: axis_values(name, text) for name, text in shared.pairs("--vary", vary).items()}
+    axes = axes_of(shared.pairs("--vary", vary), axis_values)
     thresholds = {name: finite(f"The threshold of {name}", v) for name, v in shared.pairs("--below", below).items()}
     if color_by is not None and any(
         each is not None for each in (vary or None, points, draw or None, members, levels, below or None)
@@ -100,11 +99,9 @@ def command(
     for note in _notes(run):
         print(note, file=sys.stderr)
     if as_json:
-        from stoichjax.results import table
-
-        print(shared.to_json(table(run).to_dict("list")))
+        shared.print_columns(run)
     elif out is None and plot is None:
-        _print_csv(run)
+        shared.print_csv(run)
     if plot is not None and run.attrs["kind"] == "ensemble":
         sj.plot.ensemble(run, plot, log=log)
     elif plot is not None:
@@ -129,10 +126,10 @@ def _sources(items: list[str]) -> list[Any]:
 def _notes(run: "xr.Dataset") -> list[str]:
     notes = []
     if "noise_step_typical" in run.attrs:
-        notes.append(
-            f"Noise: seed {run.attrs['seed']}, typical step {run.attrs['noise_step_typical']:g}. In a trial, halving "
-            f"the step moved means and spreads by up to {run.attrs['noise_step_error']:.1%} of a standard deviation."
-        )
+        error = run.attrs["noise_step_error"]
+        trial = f"In a trial, halving the step moved means and spreads by up to {error:.1%} of a standard deviation."
+        trial = "The step is unchecked, as the members of the trial failed." if math.isnan(error) else trial
+        notes.append(f"Noise: seed {run.attrs['seed']}, typical step {run.attrs['noise_step_typical']:g}. {trial}")
     if "rank_error" in run and run.attrs.get("quantiles") == "approximate":
         notes.append(
             f"The quantiles are approximate: each level is right to within {float(run['rank_error'].max()):.2g}."
@@ -140,17 +137,3 @@ def _notes(run: "xr.Dataset") -> list[str]:
     elif run.attrs.get("quantiles") == "exact":
         notes.append(f"The quantiles are exact, over {run.attrs['members']:,} members.")
     return notes
-
-
-def _print_csv(run: "xr.Dataset", header: bool = True) -> None:
-    """A part at a time, as a table takes far more room than its numbers."""
-    from stoichjax.results import table
-
-    largest = max(run.values(), key=lambda field: field.size)
-    axis = next((dim for dim in largest.dims if run.sizes[dim] > 1), None)
-    if axis is None or largest.size <= _ROWS_AT_ONCE:
-        table(run).to_csv(sys.stdout, index=False, header=header, lineterminator="\n")
-        return
-    step = max(run.sizes[axis] * _ROWS_AT_ONCE // largest.size, 1)
-    for at in range(0, run.sizes[axis], step):
-        _print_csv(run.isel({axis: slice(at, at + step)}), header and at == 0)

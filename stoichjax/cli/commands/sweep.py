@@ -45,11 +45,11 @@ def command(
 
     Prints the count of each outcome; or, with none of --out, --plot and --json, every cell as CSV.
     """
-    from stoichjax.ensemble.ranges import axis_values
+    from stoichjax.ensemble.ranges import axes_of, axis_values
 
     shared.check_outputs(out, ensembles.SUFFIXES, plot)
     painter = Painter(plot)
-    axes = {name: axis_values(name, text) for name, text in shared.pairs("--vary", vary).items()}
+    axes = axes_of(shared.pairs("--vary", vary), axis_values)
     grid = sj.sweep(
         shared.load_model(model, changes),
         axes or None,

@@ -6,32 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from stoichjax.ensemble.series.job import Cells, SeriesJob
+from stoichjax.ensemble.series.design import Design
+from stoichjax.ensemble.series.job import MEMBER, SeriesJob
 from stoichjax.errors import StoichWarning
 from stoichjax.models.base import states_of
 from stoichjax.solve.engines import Engine
+from stoichjax.solve.members import FAILED
 
 CELLS, MEMBERS = 4, 64
-_TIMES = 16
+_TIMES, _TRIED_FIRST = 16, 4
 TOLERANCE = 0.02  # of the members' standard deviation
 _STANDARD_ERRORS = 3  # chaos parts two paths whatever the step, so a shift counts only beyond its own scatter
 _LEAST_SPREAD = 1e-3  # relative; members that differ by less are as good as alike
 
 
-def check_step(job: SeriesJob, cells: Cells) -> dict[str, Any]:
-    """Warn if the step matters, and return the findings as attributes. `cells` holds `MEMBERS` members of each."""
+def check_step(job: SeriesJob, design: Design) -> dict[str, Any]:
+    """Warn if the step of any noise matters, and return the findings as attributes."""
+    if not job.plan.noisy or job.plan.t_end == job.plan.t_start:
+        return {}
+    cells = design.sample(CELLS, MEMBERS)
     plan, engine = dataclasses.replace(job.plan, thresholds={}), Engine()
     job = dataclasses.replace(job, plan=plan, times=np.linspace(plan.t_start, plan.t_end, _TIMES + 1)[1:])
     halved = dataclasses.replace(job, plan=dataclasses.replace(plan, halvings=np.int64(1)))
-    coarse, fine = (_coordinates(each, each.compute(cells, engine)) for each in (job, halved))
-    steps = job.steps(job.rows(cells), engine).reshape(-1, MEMBERS)
+    rows, index = job.rows(cells), cells[MEMBER]
+    steps = job.steps(rows, engine)
+    # A member that fails may spend its whole budget first, so a few are tried before all.
+    few = index < _TRIED_FIRST
+    if (job.run(rows[few], index[few], steps[few], engine)["status"] == FAILED).all():
+        return {"noise_step_typical": _typical(steps), "noise_step_error": np.nan}
+    coarse, fine = (_coordinates(each, each.run(rows, index, steps, engine)) for each in (job, halved))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # of cells whose members have all stopped
         shift, scatter = _shifts(coarse, fine)
     beyond = np.nan_to_num(shift - _STANDARD_ERRORS * scatter).max(axis=(0, 1))
     if beyond.max() > TOLERANCE:
         worst = int(beyond.argmax())
-        step = _typical(steps[worst])
+        step = _typical(steps.reshape(-1, MEMBERS)[worst])
         warnings.warn(
             f"The step of the noise, {step:g}, is too long: halving it moves the members' mean or spread by "
             f"{np.nanmax(shift[..., worst]):.0%} of their standard deviation. "

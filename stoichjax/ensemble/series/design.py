@@ -11,6 +11,8 @@ from stoichjax.ensemble.series.job import MEMBER, Cells
 from stoichjax.models.base import Model
 from stoichjax.results import described
 
+_DRAWN_AT_ONCE = 2**18  # members; drawing takes many times the memory of its result
+
 
 @dataclasses.dataclass(frozen=True)
 class Design:
@@ -49,8 +51,11 @@ class Design:
         if self.members is None:
             return {}
         index, about = np.arange(self.members), variable_in(model)
-        drawn = self.draws.at(index).items()
-        found = {name: (MEMBER, values, described(about[name].meaning, about[name].units)) for name, values in drawn}
+        drawn = {name: np.empty(self.members) for name in self.draws.names}
+        for at in range(0, self.members, _DRAWN_AT_ONCE):
+            for name, values in self.draws.at(index[at : at + _DRAWN_AT_ONCE]).items():
+                drawn[name][at : at + _DRAWN_AT_ONCE] = values
+        found = {name: (MEMBER, v, described(about[name].meaning, about[name].units)) for name, v in drawn.items()}
         return found | {MEMBER: index}
 
     def _crossed(self, varied: Cells, index: np.ndarray) -> Cells:

@@ -117,9 +117,9 @@ def _sample_of(source: Any, members: int, seed: int) -> dict[str, np.ndarray]:
         return dict(zip(map(str, source["name"].values), np.random.default_rng(seed).permutation(rows).T))
     if hasattr(source, "estimates"):
         return {name: column.to_numpy() for name, column in source.draws(min(members, _MOST_FROM_FIT), seed).items()}
-    shown = repr(source) if isinstance(source, str | os.PathLike) else f"a {type(source).__name__}"
+    what = repr(source) if isinstance(source, str | os.PathLike) else f"a {type(source).__name__}"
     raise InputError(
-        f"Cannot draw from {shown}. Give distributions, as in {{'b': 'uniform(0.3, 0.7)'}}; a fit, as "
+        f"Cannot draw from {what}. Give distributions, as in {{'b': 'uniform(0.3, 0.7)'}}; a fit, as "
         "stoichjax.fit and stoichjax.load_fit return it; or a posterior or its .nc file."
     )
 

@@ -53,10 +53,17 @@ class SeriesJob:
     def fields(self) -> dict[str, Field]:
         return self.quantities() | {"status": Field(np.int8(NO_CODE), flags(STATUSES))}
 
-    @float64()
+    def uncut(self) -> dict[str, tuple[str, ...]]:
+        return dict.fromkeys(self.quantities(), ("t",))
+
     def compute(self, cells: Cells, engine: Engine) -> Fields:
         rows = self.rows(cells)
-        own = rows, cells[MEMBER].astype(np.uint32), self.steps(rows, engine)
+        return self.run(rows, cells[MEMBER], self.steps(rows, engine), engine)
+
+    @float64()
+    def run(self, rows: np.ndarray, index: np.ndarray, steps: np.ndarray, engine: Engine) -> Fields:
+        """The members with these rows, indices and steps of noise."""
+        own = rows, index.astype(np.uint32), steps
         if self.plan.thresholds:
             return self._until_done(engine, members.first_passage, own)
         distinct, place = np.unique(self.times, return_inverse=True)
@@ -73,6 +80,7 @@ class SeriesJob:
             column[:] = cells.get(name, value)
         return rows
 
+    @float64()
     def steps(self, rows: np.ndarray, engine: Engine) -> np.ndarray:
         """The step of the noise for each row. It depends on no other row."""
         span = float(self.plan.t_end - self.plan.t_start)

@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_EXACT_MEMBERS, _MOST_EXACT_VALUES, _LEAST_EXACT_MEMBERS = 20_000, 2**24, 256
+MOST_EXACT_MEMBERS, _MOST_EDGE_VALUES, _LEAST_EDGE_MEMBERS = 20_000, 2**24, 256
 _BINS = 128
+_BYTES_OF_BINS = (2 * _BINS + 2) * 12  # for one quantity at one time: the edges, and their counts
+# Counting a batch of members takes a search for every edge, however small the batch. So where there is room, batches
+# are much larger than the number of edges.
+_BATCH, _MOST_BATCH_VALUES = 2048, 2**27
 
 
 class Found(NamedTuple):
@@ -17,36 +21,46 @@ class Found(NamedTuple):
     rank_error: np.ndarray  # each value is the exact quantile at a level within this of its own
 
 
-def exact_members(values_each: int) -> int:
-    """How many members are held at once. Up to this many, quantiles are exact."""
-    return max(min(MOST_EXACT_MEMBERS, _MOST_EXACT_VALUES // values_each), _LEAST_EXACT_MEMBERS)
+def edge_members(values_each: int) -> int:
+    """How many of the first members set the edges of the bins."""
+    return max(min(MOST_EXACT_MEMBERS, _MOST_EDGE_VALUES // values_each), _LEAST_EDGE_MEMBERS)
+
+
+def batch_members(values_each: int) -> int:
+    """How many members are in memory at once. If that is all of them, quantiles are exact."""
+    return max(edge_members(values_each), min(_BATCH, _MOST_BATCH_VALUES // values_each))
+
+
+def working_bytes(values_each: int, members: int) -> int:
+    """The memory that the quantiles of one cell take."""
+    bins = _BYTES_OF_BINS if members > batch_members(values_each) else 0
+    return values_each * (8 * min(members, batch_members(values_each)) + bins)
 
 
 class Quantiles:
-    """Holds the first `held` members. If there are more, those set the edges of bins, in which all are counted.
+    """Holds the first `held` members. If there are more, those set the edges of bins, which count a `batch` at a time.
 
     Counts add up in any order, so the result depends on no chunk or thread.
     """
 
-    def __init__(self, shape: tuple[int, ...], members: int, held: int) -> None:
-        self._buffer, self._filled = np.empty((*shape, min(members, held))), 0
-        self._exact = members <= held
+    def __init__(self, shape: tuple[int, ...], members: int, held: int, batch: int = 0) -> None:
+        self._buffer, self._filled = np.empty((*shape, min(members, max(held, batch)))), 0
+        self._held, self._exact = min(members, held), members <= held
         self._bins: _Bins | None = None
         self._early: list[np.ndarray] = []  # later members, which came before the edges were known
 
     def add(self, first: int, values: np.ndarray) -> None:
         """Take the members from the index `first` on."""
-        held = self._buffer.shape[-1]
         if self._bins is not None:
             self._count(self._bins, values)
             return
-        head = values[..., : max(held - first, 0)]
+        head = values[..., : max(self._held - first, 0)]
         self._buffer[..., first : first + head.shape[-1]] = head
         self._filled += head.shape[-1]
         self._early.append(values[..., head.shape[-1] :].copy())
-        if self._filled == held and not self._exact:
-            self._buffer.sort()
-            self._bins = _Bins(self._buffer)
+        if self._filled == self._held and not self._exact:
+            self._buffer[..., : self._held].sort()
+            self._bins = _Bins(self._buffer[..., : self._held])
             while self._early:
                 self._count(self._bins, self._early.pop())
 
@@ -61,7 +75,7 @@ class Quantiles:
         return Found(_between(low, high, rank % 1), counted, np.zeros(rank.shape))
 
     def _count(self, bins: "_Bins", values: np.ndarray) -> None:
-        """Counting takes a call for each column, so members wait until the buffer is full."""
+        """Members wait until the buffer is full."""
         while values.shape[-1]:
             if self._filled == self._buffer.shape[-1]:
                 self._flush(bins)
@@ -87,8 +101,8 @@ class _Bins:
         self._least, self._greatest = np.full((2, *edges.shape[:-1], 1), np.nan)
 
     def count(self, ordered: np.ndarray) -> None:
-        for column in np.ndindex(ordered.shape[:-1]):
-            self._up_to[column] += ordered[column].searchsorted(self._edges[column], "right")
+        for row, edges, up_to in zip(*(a.reshape(-1, a.shape[-1]) for a in (ordered, self._edges, self._up_to))):
+            up_to += row.searchsorted(edges, "right")
         self._least = np.fmin(self._least, ordered[..., :1])
         last = np.maximum(_counted(ordered) - 1, 0)[..., None]
         self._greatest = np.fmax(self._greatest, np.take_along_axis(ordered, last, -1))

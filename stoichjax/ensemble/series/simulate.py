@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from stoichjax.ensemble.chunks import Execution
 from stoichjax.ensemble.grid import Grid, make_grid
+from stoichjax.ensemble.identity import identity_of
 from stoichjax.ensemble.layout import Layout
+from stoichjax.ensemble.ranges import MAX_RUNS
 from stoichjax.ensemble.series import convergence
 from stoichjax.ensemble.series.design import Design
 from stoichjax.ensemble.series.draws import make_draws
@@ -35,9 +37,11 @@ from stoichjax.solve.members import Plan
 from stoichjax.solve.options import Options, resolve, with_engine
 
 MEMBERS = 1000  # where they are needed and not given
-MAX_MEMBERS, MAX_KEPT_MEMBERS, MAX_RUNS = 10**9, 10**8, 10**12  # in a cell, in a cell and not reduced, and in all
+MAX_MEMBERS = 10**9  # in a cell
+MAX_MEMBER_LABELS = 10**8  # where members are kept: their indices and drawn values, which even a store holds in memory
 MAX_BYTES_IN_MEMORY, MAX_CSV_ROWS = 2 * 10**9, 25_000_000
 MAX_NOISE_STEPS, MAX_QUANTILES = 10**9, 101
+_FEWER_TIMES = "Ask for fewer times (--samples)"
 _MEANINGS = {
     "infeasible": "had parameters or a start that the model does not admit",
     "left_domain": "left the model's domain",
@@ -110,6 +114,8 @@ def simulate(
     changing = [*design.grid.values, *design.draws.names]
     noisy = noisy_states(model, changing)
     is_single = not (changing or design.members or is_reduced or execution.store)
+    if below is None:
+        _check_memory("One run", 8 * len(t) * len(single.attributes_of(model)), _FEWER_TIMES + ".")
     if is_single and not noisy:
         return execution.saved(single.simulate(model, t_start=t_start, init=init, times=t, options=options))
     if not changing:
@@ -120,18 +126,19 @@ def simulate(
         np.float64(t.max() if t_end is None or below is None else t_end),
         np.uint32(seed),
         thresholds=_thresholds(model, below),
+        counts_noise=np.int64(options.max_steps is not None),
         noisy=tuple(i for i, name in enumerate(model.states) if name in noisy),
     )
     check_span(model, t_start, float(plan.t_end))
     job = _job(model, start, design, plan, t, options, noise_step)
-    summary = _summary(job, design, quantiles)
+    summary = _summary(job, design, quantiles, execution)
+    _check_size(job, design, summary, execution)
     layout = _layout(job, design, summary)
-    _check_size(layout, design, execution)
-    if noisy and plan.t_end > plan.t_start:
-        layout.frame.attrs |= convergence.check_step(job, design.sample(convergence.CELLS, convergence.MEMBERS))
-    result = run(job, design, summary, layout, dataclasses.replace(execution, progress=progress and not is_single))
-    if is_single:
-        return execution.saved(_as_one_run(result))
+    if is_single:  # the check is many runs, so it waits until this one has succeeded
+        one = _as_one_run(run(job, design, summary, layout, dataclasses.replace(execution, progress=False)))
+        return execution.saved(one.assign_attrs(convergence.check_step(job, design)))
+    layout.frame.attrs |= convergence.check_step(job, design)
+    result = run(job, design, summary, layout, execution)
     _report_losses(result, design, model, init)
     return execution.saved(result)
 
@@ -183,7 +190,7 @@ def _job(model: Model, start: Any, design: Design, plan: Plan, t: np.ndarray, op
     return SeriesJob(model, start, dataclasses.replace(settings, zeros=zeros), plan, t, step and float(step))
 
 
-def _summary(job: SeriesJob, design: Design, quantiles: Any) -> Summary | None:
+def _summary(job: SeriesJob, design: Design, quantiles: Any, execution: Execution) -> Summary | None:
     if quantiles is not None and job.plan.thresholds:
         raise InputError("Choose one of quantiles (--quantiles) and below (--below).")
     if job.plan.thresholds:
@@ -197,7 +204,10 @@ def _summary(job: SeriesJob, design: Design, quantiles: Any) -> Summary | None:
     if not 1 <= len(levels) <= MAX_QUANTILES or levels.min() < 0 or levels.max() > 1:
         raise InputError(f"Give 1 to {MAX_QUANTILES} quantiles from 0 to 1, such as 0.05,0.5,0.95, not {quantiles!r}.")
     numeric = {name: each for name, each in job.quantities().items() if name not in job.model.categories}
-    return QuantileSummary(levels, numeric, design.each, len(job.times))
+    # An earlier release held fewer members at once. A store that it began is finished in the same way.
+    begun = identity_of(execution.store) if execution.store is not None and execution.resume else None
+    may_be_exact = begun is None or begun.attributes.get("quantiles") != "approximate"
+    return QuantileSummary(levels, numeric, design.each, len(job.times), may_be_exact)
 
 
 def _layout(job: SeriesJob, design: Design, summary: Summary | None) -> Layout:
@@ -205,9 +215,7 @@ def _layout(job: SeriesJob, design: Design, summary: Summary | None) -> Layout:
     time = {"t": ("t", job.times, described("time", model.time_unit))}
     uncut: Mapping[str, tuple[str, ...]]
     if summary is None:
-        if design.each > MAX_KEPT_MEMBERS:
-            raise InputError(f"At most {MAX_KEPT_MEMBERS:,} members can be kept. Use --quantiles or --below.")
-        grid, fields, uncut = design.every_member(), job.fields(), dict.fromkeys(quantities, ("t",))
+        grid, fields, uncut = design.every_member(), job.fields(), job.uncut()
         own = design.member_coordinates(model) | time
     else:
         grid, fields, uncut = design.grid, summary.fields(), summary.uncut()
@@ -242,20 +250,35 @@ def _attributes(job: SeriesJob, design: Design, summary: Summary | None) -> dict
     return attrs
 
 
-def _check_size(layout: Layout, design: Design, execution: Execution) -> None:
+def _check_size(job: SeriesJob, design: Design, summary: Summary | None, execution: Execution) -> None:
+    """From counts alone, before anything of the job's size is made."""
     if design.size > MAX_RUNS:
         raise InputError(f"The ensemble has {design.size:,} members, past the limit of {MAX_RUNS:,}. Use fewer.")
+    if isinstance(summary, QuantileSummary):
+        _check_memory("Finding the quantiles of a cell", summary.working_bytes, _FEWER_TIMES + ".")
+    most = MAX_MEMBER_LABELS // (1 + len(design.draws.names))
+    if summary is None and design.each > most:
+        raise InputError(
+            f"With {len(design.draws.names)} drawn name(s), at most {most:,} members can be kept. "
+            "Ask for fewer, or reduce them (--quantiles, --below)."
+        )
     if execution.store is not None:
         return
-    mend = (
-        "Ask for fewer times (--samples) or members, reduce them (--quantiles, --below), or stream to --out run.zarr."
-    )
-    if layout.bytes > MAX_BYTES_IN_MEMORY:
-        limit = f"past the limit of {MAX_BYTES_IN_MEMORY / 1e9:g} GB in memory"
-        raise InputError(f"The result would take {layout.bytes / 1e9:,.1f} GB, {limit}. {mend}")
-    rows = max(math.prod(layout.shape(name)) for name in layout.fields)
+    fields, uncut = (job.fields(), job.uncut()) if summary is None else (summary.fields(), summary.uncut())
+    lengths = {"t": len(job.times), "quantile": len(summary.levels) if isinstance(summary, QuantileSummary) else 0}
+    cells = design.size if summary is None else design.grid.size
+    values = {name: cells * math.prod(lengths[axis] for axis in uncut.get(name, ())) for name in fields}
+    mend = f"{_FEWER_TIMES} or members, reduce them (--quantiles, --below), or stream to --out run.zarr."
+    _check_memory("The result", sum(values[name] * each.blank.itemsize for name, each in fields.items()), mend)
+    rows = max(values.values())
     if execution.target is not None and execution.target.suffix.lower() == ".csv" and rows > MAX_CSV_ROWS:
         raise InputError(f"The CSV file would have {rows:,} rows, past the limit of {MAX_CSV_ROWS:,}. {mend}")
+
+
+def _check_memory(what: str, needed: int, mend: str) -> None:
+    if needed > MAX_BYTES_IN_MEMORY:
+        limit = f"past the limit of {MAX_BYTES_IN_MEMORY / 1e9:g} GB in memory"
+        raise InputError(f"{what} would take {needed / 1e9:,.1f} GB, {limit}. {mend}")
 
 
 def _as_one_run(result: xr.Dataset) -> xr.Dataset:
@@ -264,8 +287,8 @@ def _as_one_run(result: xr.Dataset) -> xr.Dataset:
         if statuses_in(result)[word]:
             reached = result["t"].where(next(iter(result.values())).notnull()).max().fillna(result.attrs["t_start"])
             raise NoAnswerError(
-                f"After t = {float(reached):g} the noisy run {_MEANINGS[word]}. Try another seed or less noise, or "
-                "count how often this happens with members (--members)."
+                f"After t = {float(reached):g} the noisy run {_MEANINGS[word]}. Try another seed, less noise or a "
+                "shorter run, or count how often this happens with members (--members)."
             )
     of_ensembles = ("summary", "varied", "layout", "drawn", "draw", "members", "fields")
     one = result.drop_vars("status")
@@ -279,9 +302,9 @@ def _report_losses(result: xr.Dataset, design: Design, model: Model, init: Any) 
         start_of(model, init)
         raise InputError("No member has parameters and a start that the model admits. Change what is varied or drawn.")
     if lost := [f"{counts[word]:,} {_MEANINGS[word]}" for word in LOSSES if counts[word]]:
-        fate = {
+        effect = {
             "members": "Each has its status, and no values from then on.",
             "quantiles": "The quantiles at each time are of the members still running.",
             "risk": "They do not count towards risk, but risk_high allows that all of them fell.",
         }[result.attrs["summary"]]
-        warnings.warn(f"Of {design.size:,} members, {' and '.join(lost)}. {fate}", StoichWarning, stacklevel=2)
+        warnings.warn(f"Of {design.size:,} members, {' and '.join(lost)}. {effect}", StoichWarning, stacklevel=2)

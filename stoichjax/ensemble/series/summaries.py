@@ -9,7 +9,13 @@ import xarray as xr
 from scipy.special import ndtri
 
 from stoichjax.ensemble.job import NO_CODE, Field, Fields
-from stoichjax.ensemble.series.quantiles import MOST_EXACT_MEMBERS, Quantiles, exact_members
+from stoichjax.ensemble.series.quantiles import (
+    MOST_EXACT_MEMBERS,
+    Quantiles,
+    batch_members,
+    edge_members,
+    working_bytes,
+)
 from stoichjax.results import count_codes, described
 from stoichjax.solve.members import OK, STATUSES
 
@@ -26,7 +32,7 @@ def statuses_in(result: xr.Dataset) -> dict[str, int]:
     return {word: int(result[word].sum()) for word in LOSSES}
 
 
-class Tally(Protocol):
+class Accumulator(Protocol):
     """The summary of a block of cells, while their members arrive."""
 
     def add(self, first: int, found: Fields) -> None:
@@ -44,14 +50,19 @@ class QuantileSummary:
     quantities: Mapping[str, Field]
     members: int
     times: int
+    may_be_exact: bool = True
 
     @property
-    def held(self) -> int:
-        return exact_members(len(self.quantities) * self.times)
+    def values_each(self) -> int:
+        return len(self.quantities) * self.times
+
+    @property
+    def working_bytes(self) -> int:
+        return working_bytes(self.values_each, self.members) + 8 * self.values_each * len(self.levels)
 
     @property
     def is_exact(self) -> bool:
-        return self.members <= self.held
+        return self.may_be_exact and self.members <= batch_members(self.values_each)
 
     def fields(self) -> dict[str, Field]:
         found = {**self.quantities, "counted": Field(np.int32(NO_CODE), described("members still running", ""))}
@@ -62,15 +73,16 @@ class QuantileSummary:
     def uncut(self) -> dict[str, tuple[str, ...]]:
         return dict.fromkeys(self.quantities, ("quantile", "t")) | {"counted": ("t",), "rank_error": ("quantile",)}
 
-    def tally(self, cells: int) -> Tally:
-        return _QuantileTally(self, cells)
+    def accumulator(self, cells: int) -> Accumulator:
+        return _QuantileAccumulator(self, cells)
 
 
-class _QuantileTally:
+class _QuantileAccumulator:
     def __init__(self, summary: QuantileSummary, cells: int) -> None:
         self._levels, self._losses = summary.levels, _Losses(cells)
-        shape = (cells, summary.times)
-        self._each = {name: Quantiles(shape, summary.members, summary.held) for name in summary.quantities}
+        held = summary.members if summary.is_exact else edge_members(summary.values_each)
+        sizes = summary.members, held, batch_members(summary.values_each)
+        self._each = {name: Quantiles((cells, summary.times), *sizes) for name in summary.quantities}
 
     def add(self, first: int, found: Fields) -> None:
         self._losses.add(found["status"])
@@ -107,11 +119,11 @@ class RiskSummary:
     def uncut(self) -> dict[str, tuple[str, ...]]:
         return {}
 
-    def tally(self, cells: int) -> Tally:
-        return _RiskTally(self, cells)
+    def accumulator(self, cells: int) -> Accumulator:
+        return _RiskAccumulator(self, cells)
 
 
-class _RiskTally:
+class _RiskAccumulator:
     def __init__(self, summary: RiskSummary, cells: int) -> None:
         self._summary, self._losses, self._fallen = summary, _Losses(cells), np.zeros(cells, int)
         few = summary.members <= MOST_EXACT_MEMBERS

@@ -34,6 +34,7 @@ class Noise(NamedTuple):
     origin: Scalar  # of the grid
     step: Scalar
     halvings: Any  # of each step, along the same Brownian path
+    is_counted: Any  # each step counts against the budget
 
 
 class Walk(NamedTuple):
@@ -49,6 +50,7 @@ class Walk(NamedTuple):
 class _Leg(NamedTuple):
     end: Scalar
     ends_step: Array
+    at_event: Array  # it leads up to an event, or across one
     middle: Values  # B at the middle of the step
     last: Values  # B at the end of the leg
 
@@ -60,7 +62,7 @@ class Walker:
         self.model, self.settings, self.logged, self.noise, self.thresholds = model, settings, logged, noise, thresholds
         self._parts = jnp.int64(1) << noise.halvings
         # A member falls once its chance of having survived every bridge so far is below a uniform number of its own.
-        self._luck = {i: brownian.uniforms(noise.key, np.uint32(0), _stream(i))[0] for i in thresholds}
+        self._uniforms = {i: brownian.uniforms(noise.key, np.uint32(0), _stream(i))[0] for i in thresholds}
 
     def begin(self, integrator: loop.Integrator) -> Walk:
         level = tuple(jnp.zeros_like(integrator.t) for _ in self.noise.sigmas)
@@ -78,13 +80,13 @@ class Walker:
     def time_of_falling(self, walk: Walk) -> Scalar:
         """When the first state fell below its threshold; inf if none has."""
         times = []
-        for i, luck in self._luck.items():
+        for i, uniform in self._uniforms.items():
             dip, bridge = walk.dips[i], walk.bridges[i]
-            times.append(jnp.where(bridge.survival < luck, bridge.time(self.noise.key, _stream(i)), dip.time()))
+            times.append(jnp.where(bridge.survival < uniform, bridge.time(self.noise.key, _stream(i)), dip.time()))
         return jnp.min(jnp.stack(times))
 
     def _has_fallen(self, walk: Walk) -> Array:
-        return any_of([(walk.dips[i].t < np.inf) | (walk.bridges[i].survival < luck) for i, luck in self._luck.items()])
+        return any_of([(walk.dips[i].t < np.inf) | (walk.bridges[i].survival < u) for i, u in self._uniforms.items()])
 
     def _next_leg(self, walk: Walk, until: Scalar) -> _Leg:
         """Up to the end of the step, the output time or the next event, whichever is first."""
@@ -96,12 +98,13 @@ class Walker:
         ends_step = stop >= step_end - slack
         reached = jnp.where(ends_step, (part + 1) * width, jnp.maximum((stop - noise.origin) / noise.step - point, 0))
         middle, last = self._levels(point.astype(np.uint32), (part + 0.5) * width, reached)
-        leg = _Leg(jnp.where(stop > step_end + slack, step_end, stop), ends_step, middle, last)
+        at_event = event <= jnp.minimum(until, step_end + slack)
+        leg = _Leg(jnp.where(stop > step_end + slack, step_end, stop), ends_step, at_event, middle, last)
         if not events_of(self.model):
             return leg
         # An event acts on the true state, so it has a leg to itself, too short for any noise.
-        at_event = _Leg(schedule.just_after(t), jnp.bool_(False), walk.level, walk.level)
-        return choose(event <= t + schedule.rounding(t), at_event, leg)
+        across = _Leg(schedule.just_after(t), jnp.bool_(False), jnp.bool_(True), walk.level, walk.level)
+        return choose(event <= t + schedule.rounding(t), across, leg)
 
     def _levels(self, point: Array, *fractions: Scalar) -> list[Values]:
         """B at fractions of the way from one point of the grid to the next."""
@@ -137,7 +140,9 @@ class Walker:
         done = walk.done + leg.ends_step
         on_grid = leg.ends_step & (done & (self._parts - 1) == 0)
         level = tuple(jnp.where(on_grid, 0, b) for b in leg.last)
-        return Walk(after._replace(z=z, phase=phase, steps=after.steps - arrived), done, level, dips, bridges)
+        # A leg's last step is free if it is there only for an output time, or for a step of noise that is not counted.
+        is_free = arrived & ~(leg.at_event | (on_grid & self.noise.is_counted))
+        return Walk(after._replace(z=z, phase=phase, steps=after.steps - is_free), done, level, dips, bridges)
 
     def _kicked(self, z: Values, kicks: ByState) -> Values:
         return tuple(self._kick(i, v, kicks[i]) if i in kicks else v for i, v in enumerate(z))
