@@ -28,9 +28,9 @@ from stoichjax.runtime import float64
 from stoichjax.solve import simulate
 from stoichjax.solve.coordinates import floored, has_zeros
 from stoichjax.solve.options import Options, Settings, resolve, with_engine
-from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import member, rounds
-from stoichjax.solve.settle.measure import measure, settled_of
+from stoichjax.solve.settle.audit import audit
+from stoichjax.solve.settle.measure import settled_of
 from stoichjax.solve.trajectory import follow
 
 __all__ = ["attractor_value", "period", "trajectory"]
@@ -88,13 +88,15 @@ def _trajectory(settings: Settings, model: Model, start: Array, times: Array, t_
 def _attractor(settings: Settings, model: Model, start: Array, k: Array) -> tuple[Array, Array]:
     rough, state = dataclasses.replace(settings, rtol=max(settings.rtol, rounds.RTOL)), tuple(start)
     reached = settled_of(rounds.settle(model, member.begin(model, state, rough), rough))
-    peaks = measure(model, reached.orbit, rough, reached.tolerance, precision_of(start).closure).peaks
-    reached = reached._replace(orbit=reached.orbit._replace(peaks=peaks))
+    audited = audit(model, rough, reached)
+    outcome = jnp.where(audited.holds & ~audited.may_invade, reached.outcome, member.UNRESOLVED)
+    reached = reached._replace(outcome=outcome, orbit=reached.orbit._replace(peaks=audited.peaks, gone=audited.gone))
     values, slopes = implicit.on_attractor(
         model, state, reached, settings, jnp.minimum(reached.tolerance, settings.rtol)
     )
     # Only the one quantity leaves: in reverse mode the NaN of another, such as an equilibrium's period, would spread.
-    return values[k[0].astype(int)], slopes[k[0].astype(int)]
+    which, share = k[0].astype(int), jnp.where(k[0] == 0, 1 / audited.repeats, 1)  # quantity 0 is the period
+    return share * values[which], share * slopes[which]
 
 
 def _start(model: Model, start: Any) -> tuple[list[Any], bool]:

@@ -60,7 +60,7 @@ def on_cycle(model: Model, settings: Settings, start: Values, orbit: Orbit, lap:
 
 def at_equilibrium(model: Model, settings: Settings, start: Values, point: Orbit) -> Local:
     """As for a cycle, with no period and each state's value as its least, greatest and mean."""
-    point, adds_up = vanished(model, point, settings), accumulators(model)
+    point, adds_up = vanished(model, point), accumulators(model)
     n, logged = len(point.z), tuple(point.logged)
 
     def rates_and_quantities(inputs: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def _follow(
     Where the model declares invariants, they keep the values that they have at `start`. Also returns the inverse of
     the Jacobian under that condition, which is huge or NaN where the attractor is not isolated.
     """
-    n, active = len(point.z), ~point.gone
+    n, active = len(point.z), ~(point.gone if point.forgotten is None else point.gone | point.forgotten)
     eye = jnp.eye(n, dtype=residual.dtype)
     matrix = jnp.where(active[:, None] & active, -jacobian[:, :n], eye)
     right = jnp.where(active[:, None], jnp.column_stack([residual, jacobian[:, n:], jnp.zeros_like(eye), eye]), 0)
@@ -128,7 +128,7 @@ def _follow(
 
 def at_attractor(model: Model, settings: Settings, start: Values, reached: Settled, rtol: Scalar) -> Local:
     """For whatever a member has settled on, from one more period. NaN if it has not."""
-    orbit, is_cycle = faded(model, reached.orbit, settings), reached.outcome == CYCLE
+    orbit, is_cycle = faded(model, reached.orbit), reached.outcome == CYCLE
     lap = linearize(model, settings, orbit, rtol)
     on_a_cycle, at_rest = on_cycle(model, settings, start, orbit, lap), at_equilibrium(model, settings, start, orbit)
     found = choose(is_cycle, on_a_cycle, at_rest)

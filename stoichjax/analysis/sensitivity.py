@@ -36,8 +36,8 @@ from stoichjax.solve.coordinates import encode, field
 from stoichjax.solve.engines import Engine, for_one
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.settle import member
-from stoichjax.solve.settle.measure import Orbit, Settled
-from stoichjax.solve.settle.stages import take
+from stoichjax.solve.settle.measure import Orbit
+from stoichjax.solve.settle.stages import AttractorResult, take
 
 ILL_CONDITIONED = 50.0  # the `condition` from which a 1% change may no longer be small
 _CHECK_STEP = 1e-4  # the relative change of the quantity, at most, over the difference that checks the indices
@@ -185,9 +185,9 @@ def _solve(model: Model, start: Values, of: str, unstable: bool, options: Option
         reached, settings = None, shooting_settings(model, start, options)
         local, gaps = _near_start(model, start, of, settings)
     else:
-        fate, settings = settled(model, start, options)
-        reached = fate.settled
-        local, gaps = _where_settled(model, start, of, reached, settings)
+        result, settings = settled(model, start, options)
+        reached = result.settled
+        local, gaps = _where_settled(model, start, of, result, settings)
     value, slopes, by_path = local.values[k], local.slopes[k, : len(model.parameters)], bool(local.by_path[k])
     if by_path and reached is not None:
         one = take((row_of(model, start), reached, local.growing), None)
@@ -219,8 +219,9 @@ def _near_start(model: Model, start: Values, of: str, settings: Settings) -> tup
 
 
 def _where_settled(
-    model: Model, start: Values, of: str, reached: Settled, settings: Settings
+    model: Model, start: Values, of: str, result: AttractorResult, settings: Settings
 ) -> tuple[implicit.Local, np.ndarray]:
+    reached = result.settled
     if reached.outcome == member.EQUILIBRIUM:
         if of == "period":
             raise no_cycle(model, reached.orbit, settings)
@@ -230,7 +231,7 @@ def _where_settled(
             f"The orbit settles on a cycle, so {of} has no one value. Ask for {of}_mean, {of}_min or {of}_max, "
             "or for the equilibrium nearest to the start with unstable (--unstable)."
         )
-    orbit, lap = polish(model, reached, settings)
+    orbit, lap = polish(model, result, settings)
     if of == "period":
         require_motion(model, orbit, lap, settings)
     return _cycle(model, start, orbit, lap, settings)

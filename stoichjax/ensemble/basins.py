@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model
+from stoichjax.models.conservation import conserved_sums
 from stoichjax.models.inspect import feasible, unpack
 from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.solve.coordinates import decode, encode
@@ -22,7 +23,7 @@ from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle.irregular import CHAOS, GROWTH, HETEROCLINIC, MOTIONS, TORUS
 from stoichjax.solve.settle.leap import norm
-from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, sampled_rates
+from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM
 
 _WIDE = 100.0  # the first starts lie within this factor of a density's own
 _MARGIN = 2.0  # the others reach this many times as far as any attractor
@@ -40,18 +41,22 @@ def basins(
     model: Model,
     settings: Settings,
     rows: np.ndarray,
-    own: Fields,
     starts: int,
     settle: Callable[[np.ndarray], Fields],
 ) -> dict[str, np.ndarray]:
-    """`attractors` and the basin of each state, from `starts` starts. `own` holds the results of the first."""
+    """`attractors` and the basin of each state, from `starts` starts.
+
+    The first is the cell's own, nudged. So it leaves a saddle to which only a zero or a symmetry would have led it.
+    """
     from scipy.stats import qmc
 
     n, signed, adds_up = len(model.states), np.array(signed_states(model)), accumulators(model)
     names = ["outcome", "reason", "period"]
     names += [f"{state}_{kind}" for kind in ("min", "max", "mean", "persists") for state in model.states]
+    start = rows[:, -n:]
+    nudged, fits = engine.map(_admit, model, settings, rows, np.where(adds_up, start, _nudged(start, signed)))
+    own = settle(np.hstack([rows[:, :-n], np.where(fits[:, None], nudged, start)]))
     ends = {name: own[name][:, None] for name in names}
-    start, laws = rows[:, -n:], _linear_laws(engine, model, settings, rows)
     for wave, count in enumerate(((starts - 1) // 2, starts // 2)):
         if not count:
             continue
@@ -66,7 +71,7 @@ def basins(
         for draw in range(_DRAWS):
             at = cell[missing]
             tried = np.where(adds_up, start[at], placed(at, points[draw * count + slot[missing]])).astype(rows.dtype)
-            admitted, fits = engine.map(_admit, model, settings, rows[at], tried, laws[at])
+            admitted, fits = engine.map(_admit, model, settings, rows[at], tried)
             members[missing[fits], -n:], missing = admitted[fits], missing[~fits]
             if not len(missing):
                 break
@@ -89,6 +94,13 @@ def _sizes(start: np.ndarray) -> np.ndarray:
     """The size of each state's start. A zero takes that of the greatest, or 1."""
     greatest = np.abs(start).max(axis=1, keepdims=True)
     return np.where(start != 0, np.abs(start), np.where(greatest > 0, greatest, 1))
+
+
+def _nudged(start: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """Each start moved by a small share of its own, and each absent density brought in as a trace."""
+    limits, place = precision_of(start), np.arange(1, start.shape[1] + 1)
+    shares = np.where(signed | (start != 0), limits.capture * (np.sqrt(2) * place % 1), limits.eps)
+    return (start + shares * _sizes(start)).astype(start.dtype)
 
 
 def _widely(start: np.ndarray, signed: np.ndarray) -> Callable[..., np.ndarray]:
@@ -133,27 +145,10 @@ def _ceilings(model: Model, _: Settings, row: Array, sizes: Array) -> Array:
     return jnp.where(tried > sizes / 2.0**_OCTAVES, ceilings, jnp.inf)  # else it is another state that is outside
 
 
-def _linear_laws(engine: Engine, model: Model, settings: Settings, rows: np.ndarray) -> np.ndarray:
-    """For each row, the weighted sums of states that the model conserves, as rows of a matrix that zeros fill up."""
-    n, adds_up = len(model.states), accumulators(model)
-    samples = np.nan_to_num(engine.map(_sampled_rates, model, settings, rows)[:, ~adds_up], posinf=0, neginf=0)
-    length = np.linalg.norm(samples, axis=2, keepdims=True)
-    length = np.where(length > 0, length, 1)
-    left, singular, _ = np.linalg.svd(samples / length)
-    flat = singular < 1e3 * precision_of(rows).eps
-    laws = np.zeros((len(rows), left.shape[1], n), rows.dtype)
-    laws[..., ~adds_up] = np.swapaxes(left / length, 1, 2) * flat[..., None]
-    return laws
-
-
-def _sampled_rates(model: Model, _: Settings, row: Array) -> Array:
-    return sampled_rates(*unpack(model, row))
-
-
-def _admit(model: Model, settings: Settings, row: Array, tried: Array, laws: Array) -> tuple[Array, Array]:
+def _admit(model: Model, settings: Settings, row: Array, tried: Array) -> tuple[Array, Array]:
     """`tried`, moved to where what is conserved has its values at the cell's start; and whether that is feasible."""
     model, start = unpack(model, row)
-    z, logged = encode(model, tuple(tried))
+    laws, (z, logged) = conserved_sums(model, start), encode(model, tuple(tried))
     movable, limits = ~accumulators(model), precision_of(row)
 
     def conserved(state: Any) -> Array:

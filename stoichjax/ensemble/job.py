@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,30 +14,26 @@ from stoichjax.analysis import implicit
 from stoichjax.analysis.path_slopes import path_slopes
 from stoichjax.analysis.sensitivity import quantity_index
 from stoichjax.ensemble.basins import basins
+from stoichjax.ensemble.exponents import exponents
 from stoichjax.ensemble.lanes import settle_all
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import start_names, unpack
 from stoichjax.models.structure import accumulators, signed_states
-from stoichjax.models.symbolic import equations
 from stoichjax.results import described, flags
 from stoichjax.runtime import float64
-from stoichjax.solve.coordinates import RUN_OUT, decode, field, floor_of, floored
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
-from stoichjax.solve.settle.irregular import BUDGET, MOTIONS, REASONS
-from stoichjax.solve.settle.lyapunov import largest_exponent
-from stoichjax.solve.settle.measure import Settled, measure
+from stoichjax.solve.settle.irregular import MOTIONS, REASONS
+from stoichjax.solve.settle.measure import Settled
 from stoichjax.solve.settle.member import (
     CYCLE,
     EQUILIBRIUM,
     FAILED,
     INFEASIBLE,
     OUTCOMES,
-    RUNNING,
-    UNRESOLVED,
 )
-from stoichjax.solve.settle.stages import AttractorResult, fates, take
+from stoichjax.solve.settle.stages import AttractorResult, attractors, retries, take
 
 NO_CODE = -1  # in a field of codes: no value. In `outcome`: not computed yet.
 
@@ -103,129 +98,72 @@ class Job:
             if self.starts:
                 plain = Job(self.model, self.start, self.settings, self.precision)
                 settle = functools.partial(plain._compute, settings=self.settings, engine=engine)
-                found |= basins(engine, self.model, self.settings, rows, found, self.starts, settle)
+                found |= basins(engine, self.model, self.settings, rows, self.starts, settle)
             return found
 
     def _compute(self, rows: np.ndarray, settings: Settings, engine: Engine) -> Fields:
         found = {name: np.full(len(rows), each.blank) for name, each in self.fields().items()}
-        fate = fates(engine, self.model, settings, rows, functools.partial(settle_all, engine))
-        batch = _Batch(engine, self.model, settings, rows, fate, found)
-        batch.measure_attractors()
-        batch.describe_states()
+        result = attractors(engine, self.model, settings, rows, functools.partial(settle_all, engine))
+        batch = _Batch(engine, self.model, settings, rows, result, found)
+        batch.describe()
         if self.sensitivity:
             batch.differentiate(self.sensitivity)
         if self.lyapunov:
-            batch.find_exponents()
-        stiff = found["outcome"] == RUNNING
-        if stiff.any():
-            for name, column in self._compute(rows[stiff], settings.stiffened(), engine).items():
-                found[name][stiff] = column
+            found["lyapunov"][:] = exponents(engine, self.model, settings, rows, result)
+        for again, others in retries(self.model, settings, rows, result):
+            for name, column in self._compute(rows[again], others, engine).items():
+                found[name][again] = column
         return found
 
 
 @dataclasses.dataclass(frozen=True)
 class _Batch:
-    """Members whose fate is known, and the steps that fill their fields in `found`."""
+    """Members whose attractors are known, and the steps that fill their fields in `found`."""
 
     engine: Engine
     model: Model
     settings: Settings
     rows: np.ndarray
-    fate: AttractorResult
+    result: AttractorResult
     found: Fields
 
     @property
     def settled(self) -> np.ndarray:
-        return np.isin(self.found["outcome"], (CYCLE, EQUILIBRIUM))
+        return np.isin(self.result.settled.outcome, (CYCLE, EQUILIBRIUM))
 
-    def each(self, chosen: np.ndarray, function: Any, *shared: Any) -> tuple[np.ndarray, Any]:
-        """Run a function on some members. Like ones go side by side, as lanes wait for each other."""
-        which = np.flatnonzero(chosen)
-        if not len(which):
-            return which, None
-        which = which[np.argsort(self.fate.settled.outcome[which], kind="stable")]
-        arguments = take((self.rows, self.fate.settled), which)
-        return which, self.engine.map(function, self.model, self.settings, *arguments, shared=shared)
-
-    def measure_attractors(self) -> None:
-        outcome, reached = self.found["outcome"], self.fate.settled
-        outcome[:] = reached.outcome
-        which, summary = self.each(self.settled, summarize)
-        if len(which):
-            outcome[which], reached.orbit.peaks[which], values = summary
-            for name, column in values.items():
-                self.found[name][which] = column
-        unexplained = (outcome == UNRESOLVED) & (self.fate.reason == NO_CODE)
-        self.found["reason"][:] = np.where(unexplained, BUDGET, self.fate.reason)
-
-    def describe_states(self) -> None:
-        """Persistence, the estimates of what does not settle, the rates of what adds up, and the model's classes."""
-        model, fate, found, settled = self.model, self.fate, self.found, self.settled
-        estimated = np.isin(fate.reason, MOTIONS)
+    def describe(self) -> None:
+        """The verdict, each state's extremes, mean and persistence, the rates of what adds up, and the classes."""
+        model, result, found, settled = self.model, self.result, self.found, self.settled
+        found["outcome"][:], found["reason"][:], found["period"][:] = result.outcome, result.reason, result.period
+        has_values = settled | np.isin(result.reason, MOTIONS)
         has_run = ~np.isin(found["outcome"], (INFEASIBLE, FAILED))
-        states = zip(model.states, signed_states(model), accumulators(model))
-        for i, (name, signed, adds_up) in enumerate(states):
-            for kind, estimates in zip(("min", "max", "mean"), fate.estimates[estimated, :, i].T):
-                found[f"{name}_{kind}"][estimated] = estimates
-                if adds_up:
-                    found[f"{name}_{kind}"][~fate.totalled[:, i]] = np.nan
-            alive = found[f"{name}_max"] != 0 if adds_up else ~fate.settled.orbit.gone[:, i]
+        for i, (name, signed, adds_up) in enumerate(zip(model.states, signed_states(model), accumulators(model))):
+            for kind, values in (("min", result.low), ("max", result.high), ("mean", result.mean)):
+                found[f"{name}_{kind}"][:] = np.where(result.totalled[:, i] | ~adds_up, values[:, i], np.nan)
+            alive = found[f"{name}_max"] != 0 if adds_up else ~(result.settled.orbit.gone[:, i] & has_values)
             found[f"{name}_persists"] = has_run & (signed | alive)
             if adds_up:
-                found[f"{name}_rate"][settled | estimated] = fate.rates[settled | estimated, i]
+                found[f"{name}_rate"][has_values] = result.rates[has_values, i]
+        for name, values in zip(model.watched, result.low[:, len(model.states) :].T):
+            found[f"{name}_min"][:] = values
         for name, codes in model.classify(found).items():
             found[name] = np.where(settled, codes, NO_CODE).astype(np.int8)
 
     def differentiate(self, of: str) -> None:
-        k = quantity_index(self.model, of)
-        which, results = self.each(self.found["outcome"] == CYCLE if of == "period" else self.settled, indices, k)
+        k, outcome = quantity_index(self.model, of), self.found["outcome"]
+        which = np.flatnonzero(outcome == CYCLE if of == "period" else self.settled)
         if not len(which):
             return
+        which = which[np.argsort(outcome[which], kind="stable")]  # like ones side by side, as lanes wait for each other
+        rows, reached = take((self.rows, self.result.settled), which)
+        results = self.engine.map(indices, self.model, self.settings, rows, reached, shared=(k,))
         values, by_path, growing = map(np.array, results)
         if by_path.any():
-            rows, reached = take((self.rows, self.fate.settled), which[by_path])
+            rows, reached = take((rows, reached), by_path)
             value, slopes = path_slopes(self.engine, self.model, self.settings, k, rows, reached, growing[by_path])
             values[by_path] = slopes * rows[:, : values.shape[1]] / np.where(value == 0, np.nan, value)[:, None]
         for name, column in zip(self.model.parameters, values.T):
             self.found[f"sensitivity_{name}"][which] = column
-
-    def find_exponents(self) -> None:
-        outcome, exponents, forced = self.found["outcome"], self.found["lyapunov"], self.settings.forced
-        exponents[outcome == CYCLE] = 0.0
-        which, values = self.each((outcome == UNRESOLVED) | (self.settled & forced), _exponent)
-        exponents[which] = values
-        which, values = self.each((outcome == EQUILIBRIUM) & (not forced), _linearization)
-        if len(which):
-            exponents[which] = np.linalg.eigvals(values).real.max(axis=1)
-
-
-def summarize(model: Model, settings: Settings, row: Array, reached: Settled) -> tuple[Array, Array, dict[str, Array]]:
-    """A settled member's final outcome, the peaks in its least period, and its numeric fields.
-
-    This last period is also a check: an orbit that does not close is unresolved, whatever its laps suggested.
-    """
-    (model, _), orbit, limits = unpack(model, row), reached.orbit, precision_of(row)
-    n, dead = len(orbit.z), orbit.gone & ~accumulators(model)
-    # Under a sharp pulse, steps that are accurate enough are still too long for the cubics that find the extremes.
-    rtol = jnp.maximum(reached.tolerance / 30, limits.tightest) if settings.forced else reached.tolerance
-    found = measure(model, orbit, settings, rtol, limits.closure)
-    state = jnp.where(dead, 0, jnp.stack(decode(model, tuple(orbit.z), tuple(orbit.logged))))
-    derived = equations.derived(model, jnp.zeros_like(row[0]), floored(model, tuple(state))) if model.watched else {}
-    outcome = jnp.where((reached.outcome == CYCLE) & ~(found.gap <= limits.closure), UNRESOLVED, reached.outcome)
-    if settings.forced:
-        size = orbit.sizes(found.low[:n], found.high)
-        at_rest = jnp.all(orbit.gone | (found.high - found.low[:n] <= limits.still * size))
-        outcome = jnp.where((outcome == CYCLE) & at_rest, EQUILIBRIUM, outcome)
-
-    def value(on_cycle: Array, at_rest: Any) -> Array:
-        return jnp.where(outcome == CYCLE, on_cycle, jnp.where(outcome == EQUILIBRIUM, at_rest, jnp.nan))
-
-    values = {"period": value(found.period, jnp.nan)}
-    for i, name in enumerate(model.states):
-        for kind, of_cycle in (("min", found.low), ("max", found.high), ("mean", found.mean)):
-            values[f"{name}_{kind}"] = value(jnp.where(dead[i], 0, of_cycle[i]), state[i])
-    values |= {f"{name}_min": value(found.low[n + i], derived[name]) for i, name in enumerate(model.watched)}
-    return outcome, found.peaks, values
 
 
 def indices(model: Model, settings: Settings, k: int, row: Array, reached: Settled) -> tuple[Array, Array, Array]:
@@ -237,25 +175,3 @@ def indices(model: Model, settings: Settings, k: int, row: Array, reached: Settl
     count = len(model.parameters)
     index = jnp.where(found.values[k] == 0, jnp.nan, found.slopes[k, :count] * row[:count] / found.values[k])
     return index, found.by_path[k], found.growing
-
-
-def _exponent(model: Model, settings: Settings, row: Array, reached: Settled) -> Array:
-    return largest_exponent(unpack(model, row)[0], reached.orbit, settings)
-
-
-def _linearization(model: Model, settings: Settings, row: Array, reached: Settled) -> Array:
-    """A matrix similar to the Jacobian at an equilibrium. A species that never was there gets a very negative entry."""
-    (model, _), orbit = unpack(model, row), reached.orbit
-
-    def rates(z: Array) -> Array:
-        return jnp.stack(field(model, jnp.zeros_like(z[0]), tuple(z), tuple(orbit.logged)))
-
-    # A species that has run out counts by its decline when rare, unless it would grow, or falls infinitely fast.
-    out, floor = orbit.logged & (orbit.z < RUN_OUT / 2), floor_of(row)
-    z = jnp.where(out, math.log(floor) + 1, orbit.z)
-    growth = jnp.where(orbit.logged, rates(z), 0)
-    matrix = jax.jacfwd(rates)(z) + jnp.diag(growth)
-    there = (orbit.logged | jnp.array(signed_states(model))) & ~accumulators(model)
-    there &= ~out | ((growth < 0) & (growth > -(floor**-0.1)))
-    matrix = jnp.where(there[:, None] & there, matrix, 0)
-    return jnp.where(there[:, None] & there, matrix, -2 * len(there) * jnp.max(jnp.abs(matrix)) * jnp.eye(len(there)))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,8 +12,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stoichjax.analysis.sensitivity import quantity_index
-from stoichjax.ensemble.chunks import Execution, Memory, compute_chunks, missing_chunks, progress_bar, size_of
-from stoichjax.ensemble.grid import Grid, make_grid
+from stoichjax.ensemble.caveats import Caveats
+from stoichjax.ensemble.chunks import (
+    ChunkSink,
+    Execution,
+    Memory,
+    compute_chunks,
+    missing_chunks,
+    progress_bar,
+    size_of,
+)
+from stoichjax.ensemble.grid import Chunk, Grid, make_grid
 from stoichjax.ensemble.job import Field, Fields, Job
 from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.workers import CPU_CHUNK, Workers
@@ -109,7 +118,7 @@ def _every_cell(job: Job, layout: Layout, execution: Execution, workers: Workers
     with execution.sink(layout, _chunk_shape(job, grid, execution, workers), is_outdated) as sink:
         missing, done = missing_chunks(layout, sink)
         with progress_bar(execution.progress, "Sweeping", grid.size, done) as advance:
-            compute_chunks(job, missing, grid.cells, workers, sink.write, advance)
+            compute_chunks(job, missing, grid.cells, workers, _with_caveats(sink, grid, Caveats(job)), advance)
         return sink.result()
 
 
@@ -117,13 +126,20 @@ def _refined(job: Job, layout: Layout, execution: Execution, workers: Workers) -
     """In memory the map is one tile, and each pass has a progress bar. For a store, one bar counts the tiles' cells."""
     from stoichjax.ensemble.refine import refine_tile, tile_shape
 
-    grid, tiled = layout.grid, execution.store is not None
+    grid, tiled, caveats = layout.grid, execution.store is not None, Caveats(job)
 
     def compute(values: dict[str, np.ndarray]) -> Fields:
         points = Grid(values, is_product=False)
         kept = Memory(Layout(xr.Dataset(), points, job.fields()), _chunk_shape(job, points, execution, workers))
         with progress_bar(execution.progress and not tiled, "Sweeping", points.size) as advance:
-            compute_chunks(job, points.chunks(kept.chunk_shape), points.cells, workers, kept.write, advance)
+            compute_chunks(
+                job,
+                points.chunks(kept.chunk_shape),
+                points.cells,
+                workers,
+                _with_caveats(kept, points, caveats),
+                advance,
+            )
         return kept.found
 
     shape = tile_shape(grid, execution.chunk_size or CPU_CHUNK) if tiled else grid.shape
@@ -134,6 +150,14 @@ def _refined(job: Job, layout: Layout, execution: Execution, workers: Workers) -
                 sink.write(tile, refine_tile(grid, tile, job.fields(), compute), workers.engines(job))
                 advance(size_of(tile))
         return sink.result()
+
+
+def _with_caveats(sink: ChunkSink, grid: Grid, caveats: Caveats) -> Callable[[Chunk, Fields, set[str]], None]:
+    def write(chunk: Chunk, found: Fields, engines: set[str]) -> None:
+        sink.write(chunk, found, engines)
+        caveats.look_at(functools.partial(grid.cells, chunk), found)
+
+    return write
 
 
 def _chunk_shape(job: Job, grid: Grid, execution: Execution, workers: Workers) -> tuple[int, ...]:

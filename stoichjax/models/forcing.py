@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
-from stoichjax.models.base import Model, Scalar, events_of, inputs_of, name_of, usual_values
+from stoichjax.models.base import Model, Scalar, Values, events_of, inputs_of, name_of, usual_values
 from stoichjax.models.schedule import events_reading, period_of
 from stoichjax.models.symbolic import equations, periodicity
 from stoichjax.models.symbolic.equations import Equations
@@ -20,6 +20,7 @@ from stoichjax.runtime import float64
 
 _PHASES, _LAPS = 32, (0, 1, 4, 30, 200)  # at which formulas that cannot be looked into are sampled
 _SLACK = 1e-3  # of their range, for each lap; it lets a period or pi be written to a few digits
+_FACTORS = (1e-12, 1.0, 1e12)  # of the start, at which an event that does nothing is tried
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and share no period with a forcing
 
 
@@ -65,6 +66,20 @@ def repeats(model: Model, period: Scalar | None = None) -> Any:
         return True
     found = [_Check.of(graph).repeats(_inputs(model, period)) for graph in graphs]
     return functools.reduce(jnp.logical_and, found, period > 0) | jnp.isnan(period)
+
+
+def is_inert(model: Model, start: Values) -> Any:
+    """Whether a forcing does nothing at the model's parameters, as with an amplitude of 0. Traceable.
+
+    Then any time is a period, and the repeating events leave states of any size as they are.
+    """
+    period = period_of(model)
+    found = [repeats(model, share * period) for share in (_GOLDEN, _GOLDEN**0.5)]  # type: ignore[operator]
+    for k in (k for k, event in enumerate(events_of(model)) if event.every is not None):
+        for factor in _FACTORS:
+            state = tuple(factor * jnp.where(x == 0, 1, x) for x in start)
+            found += [new == old for new, old in zip(equations.after_event(model, k, 0.0, state), state)]
+    return functools.reduce(jnp.logical_and, found)
 
 
 @float64()

@@ -33,9 +33,12 @@ def next_time(event: Event, t: Scalar, recurring: bool) -> Scalar:
     earliest = jax.lax.stop_gradient(t) - rounding(t)
     if event.every is not None:
         first = event.every if event.first is None else event.first
-        # No sum may cancel, or its rounding would be far more than that of the time. So the count is from time 0.
-        whole = jax.lax.stop_gradient(jnp.floor(first / event.every))
+        # Times count from the event's place within its interval. From `first`, a time just past 0 would be lost in
+        # rounding, and the event there would take place again and again.
+        first = jnp.asarray(first, t.dtype)
+        whole = jax.lax.stop_gradient(jnp.floor((first + rounding(first)) / event.every))
         phase = first - whole * event.every
+        phase -= jax.lax.stop_gradient(jnp.where(jnp.abs(phase) <= 2 * rounding(first), phase, 0))
         count = jax.lax.stop_gradient(jnp.ceil((earliest - phase) / event.every))
         return phase + (count if recurring else jnp.maximum(count, whole)) * event.every
     if isinstance(event.at, np.ndarray):

@@ -64,10 +64,23 @@ class Structure:
         return tuple(sorted(found))
 
     @functools.cached_property
+    def proportional(self) -> np.ndarray:
+        """The densities whose rate of change per head stays bounded as they become rare."""
+        return self._densities & (self._own_orders >= _PROPORTIONAL)
+
+    @functools.cached_property
+    def pushed_below_zero(self) -> np.ndarray:
+        """The densities whose rate need not vanish with them, so that it may be negative at zero."""
+        return self._densities & (self._own_orders <= _VANISHING)
+
+    @property
     def can_run_out(self) -> bool:
-        """Whether a density may reach zero, or leave it, in a finite time. None can if each changes in proportion."""
-        own = np.diagonal(orders(self._rates.outputs, np.diag(self._densities), self._usual))
-        return self._has_stops or bool((self._densities & (own < _PROPORTIONAL)).any())
+        """Whether any density may reach zero, or leave it, in a finite time."""
+        return self._has_stops or bool((self._densities & ~self.proportional).any())
+
+    @functools.cached_property
+    def _own_orders(self) -> np.ndarray:
+        return np.diagonal(orders(self._rates.outputs, np.diag(self._densities), self._usual))
 
     @functools.cached_property
     def upstream(self) -> np.ndarray:

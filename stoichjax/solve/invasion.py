@@ -13,7 +13,7 @@ from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.solve.coordinates import RUN_OUT, field, floor_of, shown
-from stoichjax.solve.linear import push_forward, times
+from stoichjax.solve.linear import diagonal, push_forward, times
 from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import loop
 
@@ -85,7 +85,7 @@ def _at_rest(model: Model, z: Array, logged: Values, face: Array) -> tuple[Array
         return value, value
 
     jacobian, rate = jax.jacfwd(rates, has_aux=True)(z)
-    own, eye = jnp.diagonal(jacobian) + rate, jnp.eye(len(z), dtype=bool)
+    own, eye = diagonal(jacobian) + rate, jnp.eye(len(z), dtype=bool)
     # What is lost in a finite time, as to a fixed harvest, has no finite rate of decline.
     counted = face & (own > -(floor_of(z) ** -0.1))
     fed = face & (rate * jnp.stack(shown(model, tuple(z), logged)) > floor_of(z) ** 0.45)

@@ -135,3 +135,8 @@ def times(matrix: Array, other: Array) -> Array:
         return jnp.matmul(matrix, other, precision="highest")
     columns = [matrix[:, k] if other.ndim == 1 else matrix[:, k, None] for k in range(matrix.shape[1])]
     return combine(columns, list(other))
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` asks which platform it runs on, which a kernel cannot."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)

@@ -92,15 +92,15 @@ class Families:
         # Settling only has to reach Newton's basin, so it keeps the tolerance of a sweep.
         zeros = self.settings.zeros and not events_of(model)
         coarse = dataclasses.replace(self.settings, rtol=max(self.settings.rtol, RTOL), zeros=zeros)
-        fate, used = attractor_of(model, tuple(field.whole(start)), coarse)
-        outcome, orbit, z = fate.settled.outcome, fate.settled.orbit, fate.settled.orbit.z[field.kept]
+        result, used = attractor_of(model, tuple(field.whole(start)), coarse)
+        outcome, orbit, z = result.settled.outcome, result.settled.orbit, result.settled.orbit.z[field.kept]
         reached = np.where(field.signed, np.abs(z), np.exp(z.clip(None, 700)))
         if outcome != member.CYCLE and not (reached < _ESCAPED * field.scale).all():
             return None  # an orbit that runs away tells of no attractor
         if outcome == member.FAILED:
             self.undrawn["failed"].append(coordinate)
         elif outcome == member.UNRESOLVED:
-            self.undrawn[REASONS[fate.reason]].append(coordinate)
+            self.undrawn[REASONS[result.reason]].append(coordinate)
         elif outcome == member.CYCLE:
             present, section = ~orbit.gone[field.kept] | field.signed, int(field.kept[: orbit.section].sum())
             divisors = [k for k in range(1, MAX_PEAKS + 1) if orbit.peaks % k == 0]
@@ -110,7 +110,7 @@ class Families:
                 limit = 0.5 if peaks == orbit.peaks else 1e-3
                 if seed := self.add(problem, problem.guess(z, coordinate), np.eye(len(z) + 2)[-1], limit):
                     return seed
-            word = "neutral" if fate.settled.conserved or fate.settled.neutral else "unsolved"
+            word = "neutral" if result.settled.conserved or result.settled.neutral else "unsolved"
             self.undrawn["long" if orbit.peaks > MAX_PEAKS else word].append(coordinate)
         return None
 

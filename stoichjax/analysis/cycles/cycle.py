@@ -23,7 +23,7 @@ from stoichjax.solve.coordinates import RUN_OUT, decode, encode
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import irregular, member
-from stoichjax.solve.settle.measure import Orbit, Settled, faded
+from stoichjax.solve.settle.measure import Orbit, faded
 from stoichjax.solve.settle.rounds import RTOL, settings_for
 from stoichjax.solve.settle.stages import AttractorResult, attractor_of
 from stoichjax.solve.simulate import simulate
@@ -118,28 +118,28 @@ def settled(model: Model, start: Values, options: Options | None) -> tuple[Attra
     """Where the start leads, and the settings for shooting there. It is an equilibrium or a cycle."""
     fine = shooting_settings(model, start, options)
     # Settling only has to reach Newton's basin, so it keeps the tolerance of a sweep.
-    fate, used = attractor_of(model, start, dataclasses.replace(fine, rtol=max(fine.rtol, RTOL)))
-    if int(fate.reason) in _MOTIONS:
+    result, used = attractor_of(model, start, dataclasses.replace(fine, rtol=max(fine.rtol, RTOL)))
+    if int(result.reason) in _MOTIONS:
         raise NoAnswerError(
-            f"No cycle or equilibrium was found within max_steps: {_MOTIONS[int(fate.reason)]}. "
+            f"No cycle or equilibrium was found within max_steps: {_MOTIONS[int(result.reason)]}. "
             "A sweep estimates its extremes and means."
         )
-    if fate.reason == irregular.SLIDING:
+    if result.reason == irregular.SLIDING:
         raise NoAnswerError(
             "The orbit comes to slide along a switch: the rates on both sides lead onto it. "
             "Replace the switch by a steep smooth function, such as tanh."
         )
-    if fate.settled.outcome == member.UNRESOLVED:
+    if result.settled.outcome == member.UNRESOLVED:
         raise NoAnswerError(
             f"No cycle or equilibrium was found: the orbit had not settled after {fine.max_steps:,} steps. "
             "Raise max_steps (--max-steps)."
         )
-    if fate.settled.outcome not in (member.CYCLE, member.EQUILIBRIUM):
+    if result.settled.outcome not in (member.CYCLE, member.EQUILIBRIUM):
         raise NoAnswerError(
             "The solver gave up: the orbit blows up or leaves the model's domain. "
             "Try another start (--init) or solver (--solver)."
         )
-    return fate, dataclasses.replace(used, rtol=fine.rtol)
+    return result, dataclasses.replace(used, rtol=fine.rtol)
 
 
 def _solve(
@@ -149,12 +149,12 @@ def _solve(
     if unstable:
         settings = shooting_settings(model, start, options)
         return *shoot_from(model, start, settings), settings, np.zeros(len(start), bool)
-    fate, settings = settled(model, start, options)
-    if fate.settled.outcome == member.EQUILIBRIUM:
-        raise no_cycle(model, fate.settled.orbit, settings)
-    orbit, lap = polish(model, fate.settled, settings)
+    result, settings = settled(model, start, options)
+    if result.settled.outcome == member.EQUILIBRIUM:
+        raise no_cycle(model, result.settled.orbit, settings)
+    orbit, lap = polish(model, result, settings)
     require_motion(model, orbit, lap, settings)
-    return orbit, lap, settings, fate.totalled
+    return orbit, lap, settings, result.totalled
 
 
 def require_motion(model: Model, orbit: Orbit, lap: Linearized, settings: Settings) -> None:
@@ -163,21 +163,17 @@ def require_motion(model: Model, orbit: Orbit, lap: Linearized, settings: Settin
         raise no_cycle(model, orbit, settings)
 
 
-def polish(model: Model, found: Settled, settings: Settings) -> tuple[Orbit, Linearized]:
-    """Shoot for the cycle that a member has settled on, with the fewest peaks that close it."""
-    orbit = faded(model, found.orbit, settings, _FADE)
-    for peaks in range(1, int(orbit.peaks)):
-        shorter = orbit._replace(peaks=np.int32(peaks))
-        if orbit.peaks % peaks == 0 and _lap(model, shorter, settings).gap <= precision_of(orbit.z).closure:
-            orbit = shorter
-            break
-    solved = shooting.shoot(model, orbit, settings)
+def polish(model: Model, found: AttractorResult, settings: Settings) -> tuple[Orbit, Linearized]:
+    """Shoot for the cycle that a member has settled on. The lap's period is the least one."""
+    solved = shooting.shoot(model, faded(model, found.settled.orbit, _FADE), settings)
     if solved is None:
         raise NoAnswerError(
             "Shooting did not converge on the cycle; it may be about to vanish. "
             "Change rtol (--rtol), or raise max_steps (--max-steps)."
         )
-    return solved
+    orbit, lap = solved
+    share = np.where(np.arange(len(lap.quantities)) == 0, 1 / found.repeats, 1)
+    return orbit, lap._replace(quantities=share * lap.quantities, d_quantities=share[:, None] * lap.d_quantities)
 
 
 def _lap(model: Model, orbit: Orbit, settings: Settings) -> Linearized:

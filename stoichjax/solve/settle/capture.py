@@ -14,6 +14,7 @@ from stoichjax.models.base import Model, Values
 from stoichjax.solve.coordinates import decode, field, floor_of
 from stoichjax.solve.linear import factorize, times
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle.totals import Totals, normals_at, restored
 
 _ITERATIONS = 3
 _DROP = 20.0  # how far the logarithm of a dying species is lowered, to see the others without it
@@ -30,10 +31,13 @@ class Capture(NamedTuple):
     neutral: Array  # it is one of a continuum
 
 
-def capture(model: Model, z: Array, logged: Values, scale: Array, present: Array, conserved: Array) -> Capture:
+def capture(
+    model: Model, z: Array, logged: Values, scale: Array, present: Array, totals: Totals, conserved: Array
+) -> Capture:
     """Take a few Newton steps from `z`, for as long as they are short and shrink.
 
-    Distances are counted in units of `scale`. States that are not `present` are left out.
+    Distances are counted in units of `scale`. States that are not `present` are left out. The `totals` are kept, and so
+    is whatever else is `conserved`.
     """
     n, limits = len(z), precision_of(z)
     is_log, eye = jnp.array(logged), jnp.eye(n, dtype=z.dtype)
@@ -50,9 +54,12 @@ def capture(model: Model, z: Array, logged: Values, scale: Array, present: Array
         # The Jacobian for relative changes of the densities, in which a species that dies out moves by -1.
         linear = jacobian + eye * jnp.where(is_log, rate, 0)
         size = jnp.max(jnp.abs(linear))
+        # A change of a total would stay for ever. Here it is made to decay, which moves no other eigenvalue.
+        normals, offsets = normals_at(model, totals, z, logged, scale, present)
+        linear, rate_within = linear - size * times(normals.T, normals), rate - size * times(normals.T, offsets)
         # The shift makes this a very long implicit Euler step, which keeps what is conserved and is never singular.
-        shift = jnp.where(conserved, limits.eps**0.5, 10 * limits.eps) * size + limits.eps**4
-        move = jnp.stack(factorize(shift * eye - linear)(list(rate)))
+        shift = jnp.where(conserved, limits.eps**0.5, 10 * limits.eps) * size + floor_of(z) ** 2
+        move = jnp.stack(factorize(shift * eye - linear)(list(rate_within)))
         first = count == 0
         dying = jnp.where(first, is_log & (jnp.abs(move + 1) < _SLIGHT) & (rate < 0), dying)
         influence = jnp.max(jnp.abs(times(jacobian, dying.astype(z.dtype))))
@@ -72,22 +79,23 @@ def capture(model: Model, z: Array, logged: Values, scale: Array, present: Array
             z,
             near,
             dying,
-            jnp.where(pairs, linear / (size + limits.eps**4), -eye),
+            jnp.where(pairs, linear / (size + floor_of(z) ** 2), -eye),
             distance,
             jnp.all(rate == 0),
         )
 
+    z = restored(model, totals, z, logged, scale, present)
     start = (jnp.int32(0), z, jnp.bool_(True), jnp.zeros(n, bool), eye, jnp.zeros_like(z[0]), jnp.bool_(False))
     _, point, near, dying, linear, _, still = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[0] < _ITERATIONS), iterate, start
     )
     # A start exactly on an equilibrium stays there, stable or not.
     at_rest = still & jnp.all(point == z)
-    stable, neutral = _stability(linear, near)
+    stable, neutral = stability(linear, near)
     return Capture(near & (at_rest | stable), point, dying, neutral)
 
 
-def _stability(matrix: Array, asked: Array) -> tuple[Array, Array]:
+def stability(matrix: Array, asked: Array) -> tuple[Array, Array]:
     """Whether no eigenvalue has a positive real part, and whether one has none, as on a line of equilibria.
 
     The Cayley transform is squared until it vanishes or blows up.

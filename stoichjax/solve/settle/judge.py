@@ -13,8 +13,10 @@ from stoichjax.solve.coordinates import RUN_OUT
 from stoichjax.solve.linear import decided, times
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.leap import Leap, extrapolate, fading, norm
 from stoichjax.solve.settle.member import LapPlan, Member, Prediction, Progress, Units, directions_at, loose_tolerance
+from stoichjax.solve.settle.totals import normals_at, restored, within_levels
 from stoichjax.solve.stepper import loop
 
 MAX_PEAKS = 64  # in one period
@@ -41,6 +43,7 @@ class Lap(NamedTuple):
     residual: Array  # from the anchor to the end
     slope: Array
     gone: Array  # the species that fade
+    forgotten: Array  # the pools whose logarithms have no effect
     active: Array
     swing: Array  # the widest range of any state
     noise: Array  # what the solver's error may amount to
@@ -50,7 +53,7 @@ class Lap(NamedTuple):
         return jnp.minimum(self.swing, 1)
 
 
-class Review(NamedTuple):
+class StepAcceptance(NamedTuple):
     """How well the last leap predicted the lap that followed it."""
 
     refuted: Array
@@ -58,42 +61,48 @@ class Review(NamedTuple):
     curvature: Array  # of the return map; inf if there was no lap before
 
 
-class Verdict(NamedTuple):
+class LapVerdict(NamedTuple):
     lapped: Array  # a lap has ended; if not, the rest means nothing
     refuted: Array
     on_cycle: Array
     neutral: Array  # the cycle is one of a family
     creeps: Array  # the lap ended near its anchor
     gone: Array
+    forgotten: Array
     plan: LapPlan
     prediction: Prediction
 
 
-def judge_lap(model: Model, member: Member, units: Units, settings: Settings) -> Verdict:
+def judge_lap(model: Model, member: Member, units: Units, settings: Settings) -> LapVerdict:
     plan, integrator = member.plan, member.progress.integrator
     lapped = (integrator.phase == loop.ARRIVED) & (member.progress.peaks >= plan.peaks)
     ordinary = (plan.peaks > 0) & ~plan.surveying  # neither the way to the first peak nor a survey
     lap = _linearize(model, member, units, settings)
-    review = _review(member.prediction, lap, units.scale)
-    radius = _trust_radius(plan.radius, member.prediction, review)
+    acceptance = _acceptance(member.prediction, lap, units.scale)
+    radius = _trust_radius(plan.radius, member.prediction, acceptance)
     reach = jnp.where(lapped & (plan.peaks > 0), jnp.minimum(radius, _REACH * lap.swing), -1)
     leap = extrapolate(lap.slope, lap.residual, reach)
 
     final = _final_tolerance(member, lap, leap, settings)
-    converged = _has_converged(lap, leap, review, settings) & (plan.tolerance <= 3 * final) & ~member.conserved
+    converged = _has_converged(lap, leap, acceptance, settings) & (plan.tolerance <= 3 * final) & ~member.conserved
     closed = _has_closed(lap, leap, plan.tolerance)
     on_cycle = decided(ordinary & (converged | closed) & (lap.amplitude > precision_of(radius).still), radius)
-    # A leap in logarithms would break a conservation law.
+    # A leap in logarithms would break an invariant that is not among the totals.
     leaps = ordinary & ~member.conserved & (leap.laps > 1) & (_is_above_noise(lap, leap) & ~closed | converged)
     leaps = decided(leaps, radius)
-    surveys = ordinary & ~on_cycle & (plan.laps >= _PATIENCE) & ~(review.borne_out & (leap.laps >= _LONG_LEAP))
+    surveys = ordinary & ~on_cycle & (plan.laps >= _PATIENCE) & ~(acceptance.borne_out & (leap.laps >= _LONG_LEAP))
 
     z = jnp.stack(integrator.z)
     anchor = jnp.where(leaps & lap.active, plan.anchor + leap.move * units.scale, z)
+    anchor = restored(
+        model, member.totals, jnp.where(surveys, z, anchor), units.logged, units.scale, lap.active & lapped
+    )
     next_plan = LapPlan(
-        anchor=jnp.where(surveys, z, anchor),
+        anchor=anchor,
         section=plan.section,
-        peaks=_next_peaks(plan, noting_nearest(member.progress, member, lap.gone, units, lapped), surveys),
+        peaks=_next_peaks(
+            plan, noting_nearest(member.progress, member, lap.gone | lap.forgotten, units, lapped), surveys
+        ),
         tolerance=jnp.where(ordinary, _next_tolerance(member, lap, leap, final, settings), plan.tolerance),
         radius=radius,
         laps=jnp.where(plan.surveying, 0, plan.laps + 1),
@@ -110,7 +119,9 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
         period=jnp.where(ordinary & ~surveys, integrator.t, 0),
     )
     creeps = norm(lap.residual) < _NEAR * lap.amplitude
-    return Verdict(lapped, review.refuted, on_cycle, ~leap.arrives, creeps, lap.gone, next_plan, prediction)
+    return LapVerdict(
+        lapped, acceptance.refuted, on_cycle, ~leap.arrives, creeps, lap.gone, lap.forgotten, next_plan, prediction
+    )
 
 
 def noting_nearest(progress: Progress, member: Member, gone: Array, units: Units, arrived: Array) -> Progress:
@@ -130,17 +141,23 @@ def _linearize(model: Model, member: Member, units: Units, settings: Settings) -
     residual = (jnp.stack(progress.integrator.z) - plan.anchor) / scale
     noise = plan.tolerance * (10 + progress.integrator.steps.astype(scale.dtype))
     slope = jnp.where(present[:, None], slope, jnp.eye(len(scale), dtype=scale.dtype))
+    z, forgotten = jnp.stack(progress.integrator.z), jnp.zeros_like(present)
+    if settings.forced:
+        forgotten = member.logged & present & pools.is_forgotten(plan.anchor, z, progress.high, slope)
+        slope = jnp.where(forgotten[:, None], 0, slope)
     # One that has just run out may be brought back, which only the next lap can show.
-    gone = fading(slope, residual, member.logged & present & (residual < -noise) & (residual > RUN_OUT / 2))
-    active = decided(present & ~gone, plan.radius)
+    declining = member.logged & present & ~forgotten & (residual < -noise) & (residual > RUN_OUT / 2)
+    gone = fading(slope, residual, declining)
+    active = decided(present & ~gone & ~forgotten, plan.radius)
     swing = norm(jnp.where(active, (progress.high - progress.low) / scale, 0))
     if settings.forced:
         swing = jnp.full_like(swing, jnp.inf)  # a forced model may come to rest, and its laps still have a length
     slope, residual = jnp.where(active[:, None] & active, slope, 0), jnp.where(active, residual, 0)
-    return Lap(residual, slope, gone, active, swing, noise)
+    normals, _ = normals_at(model, member.totals, z, logged, scale, active)
+    return Lap(within_levels(normals, residual), within_levels(normals, slope), gone, forgotten, active, swing, noise)
 
 
-def _review(prediction: Prediction, lap: Lap, scale: Array) -> Review:
+def _acceptance(prediction: Prediction, lap: Lap, scale: Array) -> StepAcceptance:
     """The leap that led here holds if the map's value and slope are close to what was predicted."""
     move = jnp.where(lap.active, prediction.move / scale, 0)
     miss = norm(jnp.where(lap.active, lap.residual - prediction.residual / scale, 0))
@@ -149,15 +166,15 @@ def _review(prediction: Prediction, lap: Lap, scale: Array) -> Review:
     def within(error: Array, share: float) -> Array:
         return error <= share * prediction.yardstick + lap.noise
 
-    return Review(
+    return StepAcceptance(
         refuted=~(within(miss, _WORST_MISS) & within(bend, _WORST_BEND)),
         borne_out=prediction.pending & within(miss, _GOOD_MISS),
         curvature=jnp.where(prediction.period > 0, jnp.maximum(bend / norm(move) ** 2, _LEAST_CURVATURE), jnp.inf),
     )
 
 
-def _trust_radius(radius: Array, prediction: Prediction, review: Review) -> Array:
-    factor = jnp.where(review.borne_out, _WIDENING, jnp.where(prediction.pending, 1.0, _RECOVERY))
+def _trust_radius(radius: Array, prediction: Prediction, acceptance: StepAcceptance) -> Array:
+    factor = jnp.where(acceptance.borne_out, _WIDENING, jnp.where(prediction.pending, 1.0, _RECOVERY))
     return jnp.minimum(factor * radius, _WIDEST)
 
 
@@ -168,13 +185,13 @@ def _final_tolerance(member: Member, lap: Lap, leap: Leap, settings: Settings) -
     return jnp.where(member.conserved, tightest, needed)
 
 
-def _has_converged(lap: Lap, leap: Leap, review: Review, settings: Settings) -> Array:
+def _has_converged(lap: Lap, leap: Leap, acceptance: StepAcceptance, settings: Settings) -> Array:
     """Whether the leap ends on a stable fixed point, as nearly as the tolerance asks or the arithmetic allows.
 
     By Kantorovich's condition there is one if the curvature is small over the distance to it. Where a cycle has just
     vanished, orbits are slow too, but fail that.
     """
-    distance, curvature = norm(leap.move), review.curvature * leap.gain
+    distance, curvature = norm(leap.move), acceptance.curvature * leap.gain
     attainable = 10 * precision_of(distance).tightest * jnp.minimum(leap.gain, 1e3)
     goal = jnp.maximum(5 * settings.rtol * lap.amplitude, attainable)
     exists = (curvature * distance < _KANTOROVICH) & (distance < _ON_TOP * lap.amplitude)

@@ -14,11 +14,12 @@ from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import decode, floor_of, shown
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.member import CYCLE, NEAR_ZERO, Member, forced_until, goal_of, logged_of
 from stoichjax.solve.settle.tally import empty_tally, tallying, tallying_solver
 from stoichjax.solve.stepper import loop
 
-_FADE = 40.0  # a fall of a logarithm that takes a fading species below the rounding of all else
+FADE = 40.0  # a fall of a logarithm that takes a fading species below the rounding of all else
 
 
 class Orbit(NamedTuple):
@@ -31,6 +32,7 @@ class Orbit(NamedTuple):
     gone: Any  # states that need not return: species that are absent or die out, and what only adds up
     phase: Any  # loop.LEAVING on a peak; loop.FALLING anywhere else, to run to the next one
     least: Any = None  # the least unit of each unlogged coordinate
+    forgotten: Any = None  # pools that are as good as empty at `z`, so that their logarithms need not return
 
     def sizes(self, low: Any, high: Any) -> Any:
         """The size of each state, given its extremes."""
@@ -57,7 +59,7 @@ class Settled(NamedTuple):
     outcome: Array  # RUNNING if the stiff solver should take over
     orbit: Orbit  # for an equilibrium, `orbit.z` is that
     tolerance: Array  # that its last lap needed
-    conserved: Array
+    conserved: Array  # it has an invariant that leaps would break, so it took none
     neutral: Array  # the attractor is one of a continuum, so the way there decides which
     steps: Array
     sliding: Array  # it is unresolved because it has come to slide along a switch
@@ -81,12 +83,16 @@ def orbit_of(member: Member) -> Orbit:
         member.gone,
         jnp.int32(loop.LEAVING),
         NEAR_ZERO * member.largest,
+        member.forgotten,
     )
 
 
-def measure(model: Model, orbit: Orbit, settings: Settings, rtol: Scalar, closure: Scalar = -1.0) -> Period:
+def measure(
+    model: Model, orbit: Orbit, settings: Settings, rtol: Scalar, closure: Scalar = -1.0, parts: Any = 1
+) -> Period:
     """Run one period, stopping at an earlier peak if its `gap` is within `closure`.
 
+    A forced model's period may be cut into `parts`, which then count as its peaks.
     Forward-differentiable in the parameters and in `orbit.z`: this is the return map.
     """
     logged, n = logged_of(model, orbit.logged, settings), len(orbit.z)
@@ -100,13 +106,14 @@ def measure(model: Model, orbit: Orbit, settings: Settings, rtol: Scalar, closur
         integrator, tally, peaks, _ = carry
         # Under `vmap` this runs for lanes that are done too, and they must not hold up the others.
         limit = jnp.where(is_open(carry), settings.max_steps, 0)
-        until = forced_until(model, peaks + 1, orbit.z, settings)
+        until = forced_until(model, (peaks + 1).astype(orbit.z.dtype) / parts, orbit.z, settings)
         goal = goal_of(logged, orbit.section, until, rtol, settings)
         integrator, tally = loop.run(model, goal, integrator, solver, limit, observe, tally)
         low, high, end, start = jax.lax.stop_gradient((tally.low[:n], tally.high, integrator.z, orbit.z))
         low, high = jnp.stack(low), jnp.stack(high)
         size = orbit.sizes(low, high)
-        weight = jnp.where(orbit.gone, 0, 1 / jnp.where(jnp.array(logged) | (size == 0), 1, size))
+        empty = False if orbit.forgotten is None else orbit.forgotten & (jnp.stack(end) < pools.empty_level(high))
+        weight = jnp.where(orbit.gone | empty, 0, 1 / jnp.where(jnp.array(logged) | (size == 0), 1, size))
         amplitude = 1 if settings.forced else jnp.minimum(jnp.max((high - low) * weight), 1)
         arrived = integrator.phase == loop.ARRIVED
         gap = jnp.where(arrived, jnp.max(jnp.abs(jnp.stack(end) - start) * weight) / amplitude, jnp.inf)
@@ -145,15 +152,15 @@ def rates_at_rest(model: Model, z: Array, logged: Values) -> Array:
     return _unless_negligible(rate, jax.lax.stop_gradient(flows))
 
 
-def faded(model: Model, orbit: Orbit, settings: Settings, fall: Scalar = _FADE) -> Orbit:
+def faded(model: Model, orbit: Orbit, fall: Scalar = FADE) -> Orbit:
     """The orbit with the species that die out further on their way."""
     dying = orbit.gone & orbit.logged & ~accumulators(model)
     return orbit._replace(z=orbit.z - fall * dying.astype(orbit.z.dtype))
 
 
-def vanished(model: Model, point: Orbit, settings: Settings) -> Orbit:
+def vanished(model: Model, point: Orbit) -> Orbit:
     """An equilibrium with the species that die out below the floor, where they have no effect left."""
-    return faded(model, point, settings, -2 * math.log(floor_of(point.z)))
+    return faded(model, point, -2 * math.log(floor_of(point.z)))
 
 
 def _unless_negligible(net: Array, gross: Array) -> Array:

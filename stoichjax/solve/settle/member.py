@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from stoichjax.models import schedule
@@ -12,11 +10,12 @@ from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.forcing import repeats
 from stoichjax.models.inspect import feasible
 from stoichjax.models.structure import accumulators, signed_states
-from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import encode, field
+from stoichjax.solve.coordinates import decode, encode, field
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle.stiffness import Stiffness, no_stiffness
+from stoichjax.solve.settle.totals import Totals, totals_at
 from stoichjax.solve.stepper import loop
 from stoichjax.solve.trajectory import depart, onward
 
@@ -90,11 +89,13 @@ class Member(NamedTuple):
     outcome: Array
     logged: Array
     gone: Array  # the species that are absent or die out
-    conserved: Array
+    forgotten: Array  # the pools whose logarithms at the anchor have no effect
+    totals: Totals
+    conserved: Array  # it has invariants besides those, which leaps would break
     neutral: Array  # it has settled on one of a continuum of attractors
     patience: Array  # its attempt's `surveys`
     steps: Array  # of finished laps
-    stiff: Array
+    stiffness: Stiffness
     largest: Array  # the greatest size of each coordinate so far, which is the unit of a signed state
     plan: LapPlan  # on a settled member, `plan.anchor` is the equilibrium or a peak of the cycle
     prediction: Prediction
@@ -107,10 +108,11 @@ def begin(
     """A member at its start, or where its `attempt` resumes."""
     z, logged = departure(model, start, settings, wanted)
     n, zero, none, no = len(z), jnp.zeros_like(z[0]), jnp.int32(0), jnp.bool_(False)
+    totals, sums = totals_at(model, start, decode(model, z, logged))
+    conserved = _has_other_invariants(model, start, sums, totals)
     anchor, section, peaks = jnp.stack(z), jnp.int32(section_of(model)), none
     if attempt is not None:
         anchor, section, peaks = choose(attempt.resumes, attempt[2:], (anchor, section, peaks))
-    conserved = _conserves(model, start, accumulators(model))
     tolerance = jnp.where(conserved, precision_of(zero).tightest, loose_tolerance(settings)).astype(zero.dtype)
     plan = LapPlan(anchor, section, peaks, tolerance, zero + _FIRST_RADIUS, none, none, no)
     phase = jnp.where(peaks > 0, loop.LEAVING, loop.FALLING)
@@ -120,11 +122,13 @@ def begin(
         outcome=jnp.where(possible, RUNNING, INFEASIBLE).astype(jnp.int32),
         logged=jnp.array(logged),
         gone=jnp.zeros(n, bool),
+        forgotten=jnp.zeros(n, bool),
+        totals=totals,
         conserved=conserved,
         neutral=no,
         patience=jnp.int32(UNLIMITED if attempt is None else attempt.surveys),
         steps=none,
-        stiff=no,
+        stiffness=no_stiffness(anchor),
         largest=0 * anchor,
         plan=plan,
         prediction=Prediction(no, anchor, 0 * anchor, 0 * anchor, jnp.zeros((n, n), zero.dtype), zero, zero),
@@ -197,36 +201,7 @@ def directions_at(model: Model, anchor: Array, logged: Values, settings: Setting
     return jnp.where(slower, eye[:1], eye[1:]), jnp.where(slower, jnp.array([[1, -u / v]]), jnp.array([[-v / u, 1]]))
 
 
-def sampled_rates(model: Model, start: Values) -> Array:
-    """The rates, and the jumps that recur, at scattered states below `start`, as columns.
-
-    A linear conservation law is at right angles to them all.
-    """
-    n, state = len(start), jnp.stack(start)
-    factors = np.random.default_rng(0).uniform(0.2, 1.0, (n + 2, n + 1)).astype(state.dtype)
-    probe = jnp.where(state == 0, 1, state)
-
-    def sample(factors: Any) -> Array:
-        t, x = factors[n], tuple(probe * factors[:n])
-        changes = [event.set(t, x) for event in schedule.active(model, recurring=True)]
-        jumps = [[change.get(name, v) - v for name, v in zip(model.states, x)] for change in changes]
-        return jnp.array([equations.rates(model, t, x), *jumps], state.dtype).T
-
-    return jax.vmap(sample, out_axes=1)(factors).reshape(n, -1)
-
-
-def _conserves(model: Model, start: Values, adds_up: np.ndarray) -> Array:
-    """Whether the model declares an invariant, or its rates at scattered states all lie in one plane."""
-    if model.invariants(start):
-        return jnp.bool_(True)
-    samples = jnp.stack([row for row, left_out in zip(sampled_rates(model, start), adds_up) if not left_out])
-    n = len(samples)
-
-    def orthogonalize(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, flat = carry
-        length = jnp.sqrt(jnp.sum(rows[i] ** 2))
-        unit = rows[i] / length
-        flat |= length <= 1e3 * precision_of(samples).eps * jnp.sqrt(jnp.sum(samples[i] ** 2))
-        return rows - jnp.sum(rows * unit, axis=1, keepdims=True) * unit, flat
-
-    return jax.lax.fori_loop(0, n, orthogonalize, (samples, jnp.bool_(False)), unroll=n <= 4)[1]
+def _has_other_invariants(model: Model, start: Values, sums: Array, totals: Totals) -> Array:
+    """Whether more is conserved than the `totals` keep. An event may break a declared invariant."""
+    declared = 0 if schedule.active(model, recurring=True) else len(model.invariants(start))
+    return (sums < declared) | (sums > len(totals.levels))

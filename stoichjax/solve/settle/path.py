@@ -1,7 +1,8 @@
 """The end of an orbit that is followed all the way from its start, with no leaps, and its derivative.
 
 This is for where the way matters: on a continuum of attractors, as when a culture runs out of food or an epidemic of
-hosts, and for the total that a state has added up. The run is doubled in length until that changes nothing.
+hosts, and for the total that a state has added up. It is also what a member falls back on when the search has failed.
+The run is doubled in length until that changes nothing.
 """
 
 import math
@@ -20,18 +21,21 @@ from stoichjax.solve.coordinates import decode, floor_of
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.leap import norm
-from stoichjax.solve.settle.measure import Orbit, Period, measure, rates_at_rest
+from stoichjax.solve.settle.measure import FADE, Orbit, Period, measure, rates_at_rest
 from stoichjax.solve.settle.member import NEAR_ZERO, departure, goal_of, logged_of
 from stoichjax.solve.stepper import loop
 
 _BUDGETS = 8  # of `max_steps`, since these steps are shorter than those of settling and none is skipped
-_LEAST_FALL = 0.5  # of a dying species' logarithm in one doubling; 1/t, the slowest usual decay, gives 0.69
+_LEAST_FALL = 0.2  # of a dying density's logarithm in one doubling; a decay like 1/t gives 0.69, and 1/sqrt(t) half
+_FALLS = 24  # so many doublings in a row, over which 1/t falls to 1e-7, show a decline that nothing will stop
+_LATE_FALLS, _LATE = 4, 16  # so many will do once one part in so many of the budget is spent
 _SLOPE_SLACK = 10.0  # derivatives converge later than values, and carry more of the solver's error
 
 
 class Request(NamedTuple):
-    orbit: Orbit  # the attractor that settling found, which is at least a neighbour of the right one
+    orbit: Orbit  # gives the section and peaks. Those that are `gone` there count as dying as soon as they fall.
     growing: Any  # the states that add up for ever
     direction: Any  # of the row, in which to differentiate; None for no derivative
     wanted: Any  # if not, nothing is run
@@ -44,12 +48,36 @@ class Path(NamedTuple):
     slopes: Array  # their derivatives in the direction that was asked for
 
 
-class _Run(NamedTuple):
+class _Position(NamedTuple):
     z: Array
     tangent: Array
     values: Array
     slopes: Array
     clock: Any  # what a leg needs of the one before
+
+
+class _Decline(NamedTuple):
+    """How each density has fared from one check to the next."""
+
+    level: Array  # the logarithm of its greatest value in the last leg
+    top: Array  # the highest level so far
+    falls: Array  # checks in a row at which it had fallen
+    lowered: Array  # it has been moved to a trace, to spare the rest of a slow decline
+    dying: Array
+
+
+class _Doubling(NamedTuple):
+    run: _Position
+    checked: _Position  # at the last check
+    decline: _Decline
+    change: Array  # that the last check found
+    unsteady: Array  # the coordinates that it found changed
+    largest: Array  # the greatest size of each coordinate
+    legs: Array
+    due: Array  # the legs at the next check
+    spent: Array
+    converged: Array
+    alive: Array
 
 
 # (row, z, clock) -> the coordinates and quantities after one more leg, its clock, its steps, and whether it arrived.
@@ -145,43 +173,79 @@ def _double(
     """
     (orbit, growing, direction, wanted), adds_up = request, accumulators(model)
     z, tangent, logged, clock = start
-    dying = orbit.gone & logged & ~adds_up
+    n, densities = len(z), ~(np.array(signed_states(model)) | adds_up)
 
-    def further(run: _Run) -> tuple[_Run, Array, Array]:
+    def further(run: _Position) -> tuple[_Position, Array, Array]:
         if direction is None:
             (z, values), (clock, steps, arrived) = leg(row, run.z, run.clock)
             return run._replace(z=z, values=values, clock=clock), steps, arrived
         (z, values), (tangent, slopes), (clock, steps, arrived) = jax.jvp(
             lambda row, z: leg(row, z, run.clock), (row, run.z), (direction, run.tangent), has_aux=True
         )
-        return _Run(z, tangent, values, slopes, clock), steps, arrived
+        return _Position(z, tangent, values, slopes, clock), steps, arrived
 
-    def change_between(old: _Run, new: _Run, largest: Array) -> Array:
-        """Relative to the tolerance; inf while a species that dies out is not clearly on its way."""
-        size = jnp.maximum(orbit.sizes(*new.values[1 : 1 + 2 * len(z)].reshape(2, -1)), NEAR_ZERO * largest)
-        weight = jnp.where(dying | growing, 0, 1 / jnp.where(logged | (size == 0), 1, size))
-        of_state, of_tangent = (norm(jnp.where(weight > 0, weight * v, 0)) for v in (new.z - old.z, new.tangent))
-        turned = norm(jnp.where(weight > 0, weight * (new.tangent - old.tangent), 0)) / (1 + of_tangent)
-        lingers = dying & (new.z > old.z - _LEAST_FALL) & (new.z > math.log(floor_of(z)))
-        return jnp.where(jnp.any(lingers), jnp.inf, jnp.maximum(of_state, turned / _SLOPE_SLACK) / tolerance)
+    def change_between(old: _Position, new: _Position, left_out: Array, largest: Array) -> Array:
+        """Relative to the tolerance."""
+        (low, high, mean), old_mean = _levels(new, n), _levels(old, n)[2]
+        size = jnp.maximum(orbit.sizes(low, high), NEAR_ZERO * largest * ~logged)
+        weight = jnp.where(left_out, 0, 1 / jnp.where(logged | (size == 0), 1, size))
+        # Where a pool is as good as empty, its mean stands in for its logarithm.
+        empty = is_empty(new) & is_empty(old)
+        moved = jnp.where(empty, (mean - old_mean) / high, new.z - old.z)
+        of_state, of_tangent, turned = (
+            norm(jnp.where(weight > 0, weight * each, 0))
+            for each in (moved, new.tangent * ~empty, (new.tangent - old.tangent) * ~empty)
+        )
+        return jnp.maximum(of_state, turned / (1 + of_tangent) / _SLOPE_SLACK) / tolerance
 
-    def turn(carry: Any) -> Any:
-        run, checked, legs, due, spent, largest, last_change, _, _ = carry
-        run, steps, arrived = further(run)
-        legs, spent, largest = legs + 1, spent + steps // _BUDGETS + 1, jnp.maximum(largest, jnp.abs(run.z))
-        change, checks = change_between(checked, run, largest), legs >= due
+    def is_empty(at: _Position) -> Array:
+        return settings.forced & pools.fed(model) & logged & (at.z < pools.empty_level(jnp.log(_levels(at, n)[1])))
+
+    def turn(old: _Doubling) -> _Doubling:
+        run, steps, arrived = further(old.run)
+        legs, spent = old.legs + 1, old.spent + steps // _BUDGETS + 1
+        largest, checks = jnp.maximum(old.largest, jnp.abs(run.z)), legs >= old.due
+        high = _levels(run, n)[1]
+        level = jnp.where(logged & ~(high > floor_of(z)), run.z, jnp.log(jnp.maximum(high, floor_of(z))))
+        late = spent > settings.max_steps // _LATE
+        decline = _declined(old.decline, level, orbit.gone, densities, densities & logged, late)
+        change = change_between(old.checked, run, decline.dying | growing, largest)
         # A slow start changes little too, but more with each doubling. On a neutral cycle so does the solver's error.
-        calm = (change <= last_change) | (change * tolerance < 100 * precision_of(z).eps) | (spacing > 1)
-        converged = arrived & checks & (legs > 1) & (change <= 1) & calm
-        checked, due, last_change = choose(checks, (run, spacing * due, change), (checked, due, last_change))
+        calm = (change <= old.change) | (change * tolerance < 100 * precision_of(z).eps) | (spacing > 1)
+        lowers = checks & decline.lowered & ~old.decline.lowered
+        converged = arrived & checks & (legs > 1) & (change <= 1) & calm & ~jnp.any(lowers)
+        unsteady = ~(jnp.abs(run.z - old.checked.z) <= 10 * tolerance)
+        run, decline = run._replace(z=run.z - FADE * lowers), decline._replace(level=decline.level - FADE * lowers)
+        new = choose(checks, old._replace(checked=run, decline=decline, change=change, due=spacing * old.due), old)
         alive = arrived & (spent < settings.max_steps) & ~jnp.isnan(change)
-        return run, checked, legs, due, spent, largest, last_change, converged, alive
+        counts = {"largest": largest, "legs": legs, "spent": spent}
+        return new._replace(run=run, unsteady=unsteady, converged=converged, alive=alive, **counts)
 
-    blank, none = jnp.zeros(1 + 3 * len(z) + adds_up.sum(), z.dtype), jnp.int32(0)
-    run = _Run(z, tangent, blank, blank, clock)
-    first = run, run, none, none + 1, none, jnp.abs(z), jnp.zeros_like(z[0]), jnp.bool_(False), wanted
-    run, *_, converged, _ = jax.lax.while_loop(lambda carry: carry[-1] & ~carry[-2], turn, first)
-    risen = ~logged & ~(np.array(signed_states(model)) | adds_up) & ~orbit.gone & (run.z > 0)
-    end = orbit._replace(z=jnp.where(risen, jnp.log(run.z), run.z), logged=logged | risen)
-    values, slopes = (as_reported(each, orbit.gone, growing, adds_up) for each in (run.values, run.slopes))
-    return Path(converged, end, jnp.where(converged, values, jnp.nan), jnp.where(converged, slopes, jnp.nan))
+    blank, none, no = jnp.zeros(1 + 3 * n + adds_up.sum(), z.dtype), jnp.int32(0), jnp.zeros(n, bool)
+    run, level = _Position(z, tangent, blank, blank, clock), jnp.where(logged, z, math.log(floor_of(z)))
+    decline = _Decline(level, level, jnp.zeros(n, jnp.int32), no, no)
+    first = _Doubling(run, run, decline, jnp.zeros_like(z[0]), no, jnp.abs(z), none, none + 1, none, no[0], wanted)
+    last = jax.lax.while_loop(lambda each: each.alive & ~each.converged, turn, first)
+    run, gone = last.run, last.decline.dying | adds_up
+    risen = ~logged & densities & (run.z > 0)
+    end = orbit._replace(z=jnp.where(risen, jnp.log(run.z), run.z), logged=logged | risen, gone=gone)
+    end = end._replace(least=NEAR_ZERO * last.largest, forgotten=is_empty(run) & last.unsteady & ~gone)
+    values, slopes = (as_reported(each, gone, growing, adds_up) for each in (run.values, run.slopes))
+    return Path(last.converged, end, *(jnp.where(last.converged, each, jnp.nan) for each in (values, slopes)))
+
+
+def _levels(at: _Position, n: int) -> Array:
+    """The least, the greatest and the mean of each state in the last leg, as three rows."""
+    return at.values[1 : 1 + 3 * n].reshape(3, n)
+
+
+def _declined(old: _Decline, level: Array, expected: Array, densities: Array, logged: Array, late: Array) -> _Decline:
+    """A density dies out if it still falls when it is faint or was `expected` to, or if it stays at a trace."""
+    limits, top = precision_of(level), jnp.maximum(old.top, level)
+    fell, stays = level < old.level - _LEAST_FALL, level <= old.level + limits.still
+    falls = jnp.where(fell, old.falls + 1, 0)
+    at_trace = old.lowered | (level < math.log(floor_of(level)) / 2)
+    dying = densities & (fell & (expected | (level < top + math.log(limits.tightest))) | at_trace & stays)
+    slow = logged & (falls >= jnp.where(late, _LATE_FALLS, _FALLS))
+    # One that grows back from the trace is a survivor like any other.
+    return _Decline(level, top, falls, (old.lowered & (level < old.level + 1)) | slow, dying)

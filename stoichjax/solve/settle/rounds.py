@@ -17,14 +17,14 @@ from jax import Array
 from stoichjax.models.base import Model, Values, events_of
 from stoichjax.models.forcing import is_autonomous, require_period
 from stoichjax.models.inspect import unpack
-from stoichjax.models.schedule import count_stops
 from stoichjax.models.structure import accumulators, signed_states
-from stoichjax.solve.coordinates import RUN_OUT, has_zeros
+from stoichjax.solve.coordinates import RUN_OUT, decode, has_zeros
 from stoichjax.solve.linear import choose, decided, push_forward
 from stoichjax.solve.options import STIFF_SOLVER, Options, Settings, resolve
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle import pools, stiffness
 from stoichjax.solve.settle.capture import Capture, capture
-from stoichjax.solve.settle.judge import Verdict, judge_lap, noting_nearest
+from stoichjax.solve.settle.judge import LapVerdict, judge_lap, noting_nearest
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.settle.measure import Settled, settled_of
 from stoichjax.solve.settle.member import (
@@ -46,12 +46,12 @@ from stoichjax.solve.settle.member import (
     goal_of,
     logged_of,
 )
+from stoichjax.solve.settle.totals import Totals
 from stoichjax.solve.stepper import loop
 
 RTOL, MAX_STEPS = 1e-7, 100_000
 _ROUND = 48  # steps
-_STIFF_LAP = 3000  # steps; a longer way to a peak is held back by stability, not accuracy
-_STOP = 10  # more steps for each knot of an input
+_MOST_DRIFT = 1e-3  # of a conserved sum, that the solver's error may explain
 _OVERDUE = 4  # times the last period; a lap that lasts longer after a leap has been thrown off the cycle
 _SURVEYS_IF_SLOW = 3  # more, for a member that nearly returns, which leaps serve better than a plain run
 _ABYSS = 1000.0  # a species whose logarithm comes back by so much may be on a heteroclinic cycle
@@ -79,16 +79,20 @@ def settle(model: Model, member: Member, settings: Settings) -> Member:
 
 
 def goes_on(member: Member, settings: Settings) -> Array:
-    return (member.outcome == RUNNING) & ~(member.stiff & settings.may_stiffen)
+    stiff = settings.may_stiffen and stiffness.is_stiff(member.stiffness, _spent(member), settings.max_steps)
+    return (member.outcome == RUNNING) & jnp.logical_not(stiff)
 
 
 def advance(model: Model, member: Member, settings: Settings) -> Member:
     """One round: up to the next peak or a fixed number of steps, and then the decisions."""
-    logged = logged_of(model, member.logged, settings)
+    logged, spent = logged_of(model, member.logged, settings), _spent(member)
     member = member._replace(progress=_run_round(model, member, logged, settings))
-    member = member._replace(largest=_largest(member), stiff=_is_stiff(model, member, settings))
+    member = member._replace(largest=_largest(member), totals=_totals_borne_out(model, member, logged))
     present = (member.logged | (member.largest > 0)) & ~accumulators(model) & ~_is_out(member, member.progress.high)
     units = Units(logged, present, jnp.where(member.logged | ~present, 1, member.largest))
+    if settings.may_stiffen:
+        at, steps = member.progress.integrator, _spent(member) - spent
+        member = member._replace(stiffness=stiffness.noted(model, member.stiffness, at, logged, units.scale, steps))
 
     verdict = _with_leap_checked(judge_lap(model, member, units, settings), member)
     rest = _capture(model, member, units, verdict, settings)
@@ -105,6 +109,7 @@ def advance(model: Model, member: Member, settings: Settings) -> Member:
         outcome=outcome,
         logged=jnp.where(stays, member.logged, moved.logged),
         gone=~present | jnp.where(rest.captured, rest.dying, verdict.on_cycle & verdict.gone),
+        forgotten=verdict.on_cycle & verdict.forgotten,
         neutral=jnp.where(rest.captured, rest.neutral, verdict.on_cycle & verdict.neutral),
         plan=moved.plan._replace(anchor=anchor),
     )
@@ -129,10 +134,12 @@ def _largest(member: Member) -> Array:
     return jnp.maximum(_size(member.progress), jnp.where(after_first_peak, 0, member.largest))
 
 
-def _is_stiff(model: Model, member: Member, settings: Settings) -> Array:
-    """The stiff solver takes long to compile, so members that are only a little slow finish without it."""
-    slow = member.progress.integrator.steps > (_STIFF_LAP + _STOP * count_stops(model)) * (1 + member.progress.peaks)
-    return slow & (_spent(member) > settings.max_steps // 4)
+def _totals_borne_out(model: Model, member: Member, logged: Values) -> Totals:
+    """The sums were found from a sample of states and times. If the orbit changes one after all, none is kept."""
+    integrator, totals = member.progress.integrator, member.totals
+    error = jnp.minimum(10 * member.plan.tolerance * (10 + integrator.steps), _MOST_DRIFT)
+    broken = (totals.drift(jnp.stack(decode(model, integrator.z, logged))) > error) & ~member.prediction.pending
+    return choose(broken, jax.tree.map(jnp.zeros_like, totals), totals)
 
 
 def _is_stuck(member: Member) -> Array:
@@ -140,7 +147,7 @@ def _is_stuck(member: Member) -> Array:
     return (integrator.phase == loop.STUCK) | ~jnp.all(jnp.isfinite(jnp.stack(integrator.z)))
 
 
-def _with_leap_checked(verdict: Verdict, member: Member) -> Verdict:
+def _with_leap_checked(verdict: LapVerdict, member: Member) -> LapVerdict:
     """A leap is also refuted by a lap that does not come round. Nothing is concluded from the lap after such a leap."""
     overdue = member.progress.integrator.t > _OVERDUE * member.prediction.period
     refuted = member.prediction.pending & ((verdict.lapped & verdict.refuted) | _is_stuck(member) | overdue)
@@ -149,14 +156,14 @@ def _with_leap_checked(verdict: Verdict, member: Member) -> Verdict:
     return verdict._replace(lapped=lapped, refuted=refuted, on_cycle=verdict.on_cycle & lapped)
 
 
-def _capture(model: Model, member: Member, units: Units, verdict: Verdict, settings: Settings) -> Capture:
+def _capture(model: Model, member: Member, units: Units, verdict: LapVerdict, settings: Settings) -> Capture:
     """Whether an equilibrium has captured the orbit. Where an untested leap has put it does not count."""
     z, no = jnp.stack(member.progress.integrator.z), jnp.bool_(False)
     if settings.forced:
         return Capture(no, z, ~units.present, no)
     scale = jnp.where(member.logged | ~units.present, 1, jnp.maximum(jnp.abs(z), NEAR_ZERO * member.largest))
     out = _is_out(member, z)
-    found = capture(model, z, units.logged, scale, units.present & ~out, member.conserved)
+    found = capture(model, z, units.logged, scale, units.present & ~out, member.totals, member.conserved)
     trusted = (~member.prediction.pending | verdict.lapped) & ~_is_stuck(member)
     return found._replace(captured=decided(found.captured & trusted, member.plan.tolerance), dying=found.dying | out)
 
@@ -169,10 +176,11 @@ def _is_spent(member: Member, units: Units, settings: Settings) -> Array:
     return (_spent(member) >= settings.max_steps) | (escaped & ~member.prediction.pending)
 
 
-def _is_wandering(model: Model, member: Member, verdict: Verdict, settings: Settings) -> Array:
+def _is_wandering(model: Model, member: Member, verdict: LapVerdict, settings: Settings) -> Array:
     """Whether to leave the member to a plain run, which is cheaper, to see if it settles at all."""
     low = member.progress.low
-    comeback = jnp.where(member.logged & ~_is_out(member, low), jnp.stack(member.progress.integrator.z) - low, 0)
+    returning = member.logged & ~_is_out(member, low) & ~(pools.fed(model) & settings.forced)
+    comeback = jnp.where(returning, jnp.stack(member.progress.integrator.z) - low, 0)
     wandering = (member.patience == SURVEYS[0]) & (jnp.max(comeback) > _ABYSS) & ~member.prediction.pending
     # In the plane there is neither chaos nor a torus. A forcing counts as a dimension.
     if np.sum(~accumulators(model)) + settings.forced > 2:
@@ -182,7 +190,7 @@ def _is_wandering(model: Model, member: Member, verdict: Verdict, settings: Sett
     return wandering
 
 
-def _moved_on(model: Model, member: Member, units: Units, verdict: Verdict, settings: Settings) -> Member:
+def _moved_on(model: Model, member: Member, units: Units, verdict: LapVerdict, settings: Settings) -> Member:
     """The member set for its next round: further along its lap, on the next one, back before a leap, or afresh."""
     progress, prediction, integrator = member.progress, member.prediction, member.progress.integrator
     arrived = integrator.phase == loop.ARRIVED
@@ -203,11 +211,13 @@ def _moved_on(model: Model, member: Member, units: Units, verdict: Verdict, sett
         steps=jnp.where(renewed, _spent(member), member.steps),
         plan=plan,
         prediction=choose(verdict.lapped & ~restarts, verdict.prediction, choose(renewed, dropped, prediction)),
-        progress=choose(renewed, fresh, noting_nearest(further, member, verdict.gone, units, arrived)),
+        progress=choose(
+            renewed, fresh, noting_nearest(further, member, verdict.gone | verdict.forgotten, units, arrived)
+        ),
     )
 
 
-def _restart(model: Model, member: Member, verdict: Verdict, settings: Settings) -> tuple[Array, LapPlan, Array]:
+def _restart(model: Model, member: Member, verdict: LapVerdict, settings: Settings) -> tuple[Array, LapPlan, Array]:
     """Whether to start afresh from here, the plan for that, and the densities that have risen from zero.
 
     That is done when one has, so as to carry its logarithm, and when another state would time the laps better.

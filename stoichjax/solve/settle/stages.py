@@ -1,13 +1,14 @@
 """What becomes of members, in stages. Each stage is a program of its own, which only the members in need run.
 
-1. They try to settle, and give up early if they seem to wander.
-2. Those that gave up are run plainly. That names their motion, or sends them back to settle from where it ended.
+1. They search for an attractor, and give up early if they seem to wander.
+2. Those that gave up are observed in a plain run. That names their motion, or sends them back to search from its end.
 3. Those whose end depends on the way there are followed again from their start.
+4. Each equilibrium and cycle is audited. A member that fails, or is still open, falls back on a plain run to its end.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,84 +17,82 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Values
+from stoichjax.models.forcing import is_inert
 from stoichjax.models.inspect import row_of, unpack
 from stoichjax.models.structure import accumulators
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import path
-from stoichjax.solve.settle.irregular import BUDGET, SLIDING, Irregular, observe_row
-from stoichjax.solve.settle.measure import Settled, faded, measure, rates_at_rest, vanished
-from stoichjax.solve.settle.member import (
-    CYCLE,
-    EQUILIBRIUM,
-    RUNNING,
-    SURVEYS,
-    UNRESOLVED,
-    Attempt,
-    logged_of,
-)
+from stoichjax.solve.settle.audit import audit_row, invades_row
+from stoichjax.solve.settle.irregular import BUDGET, CHAOS, SLIDING, TORUS, Observation, observe_row
+from stoichjax.solve.settle.measure import Orbit, Settled, faded, measure, rates_at_rest, vanished
+from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, RUNNING, SURVEYS, UNRESOLVED, Attempt, logged_of
 from stoichjax.solve.settle.rounds import settle_row
 
 NO_REASON = -1
-_PATH_RTOL = 1e-2  # of settling's: on a continuum no error dies away
+_PATH_RTOL = 1e-2  # of the search's: on a continuum no error dies away
+_WEAK_CHAOS = 0.1  # a lower stretch from peak to peak may be the solver's own doing
+_TIGHTER, _LONGER = 1e-3, 4  # the tolerance and the budget of the run that such chaos must survive
 
 # (model, settings, rows, attempts) -> what `settle_row` gives for each
 Settler = Callable[[Model, Settings, np.ndarray, Attempt], Settled]
 
 
 class AttractorResult(NamedTuple):
-    """What has become of each member, as NumPy arrays."""
+    """What has become of each member, as NumPy arrays. A number that a member does not have is NaN.
+
+    The extremes and means are the audit's, or estimates for a motion that has a name.
+    """
 
     settled: Settled
-    reason: Any  # why it is unresolved
-    estimates: Any  # (3, states): the least, greatest and mean of a motion that has a name
-    rates: Any  # of the states that only add up
-    totalled: Any  # which of those have stopped, and hold their totals in `settled.orbit`
+    reason: np.ndarray  # why it is unresolved
+    period: np.ndarray  # the least
+    repeats: np.ndarray  # how many such periods one lap of `settled.orbit` has
+    low: np.ndarray  # of each state, and then of each watched quantity
+    high: np.ndarray
+    mean: np.ndarray
+    rates: np.ndarray  # of the states that only add up
+    totalled: np.ndarray  # which of those have stopped, and hold their totals in `settled.orbit`
+
+    @property
+    def outcome(self) -> np.ndarray:
+        """As it is reported. A forced model has laps even at rest, so for `settled` it is always on a cycle."""
+        return np.where((self.settled.outcome == CYCLE) & np.isnan(self.period), EQUILIBRIUM, self.settled.outcome)
 
 
 def attractor_of(model: Model, start: Values, settings: Settings) -> tuple[AttractorResult, Settings]:
-    """The fate of one member, and the settings that it ended with, which may be stiff."""
-    fate = take(fates(Engine(lanes=1), model, settings, row_of(model, start)[None]), 0)
-    return attractor_of(model, start, settings.stiffened()) if fate.settled.outcome == RUNNING else (fate, settings)
+    """What becomes of one member, and the settings that it ended with, which may differ."""
+    rows = row_of(model, start)[None]
+    found = attractors(Engine(lanes=1), model, settings, rows)
+    for _, others in retries(model, settings, rows, found):
+        return attractor_of(model, start, others)
+    return take(found, 0), settings
 
 
-def fates(
+def attractors(
     engine: Engine, model: Model, settings: Settings, rows: np.ndarray, settler: Settler | None = None
 ) -> AttractorResult:
-    """The fate of each row. One that is still RUNNING needs the stiff solver."""
-    settler = settler or functools.partial(engine.map, settle_row)
-    count, n = len(rows), len(model.states)
-    zeros = np.zeros(count, np.int32)
-    attempts = Attempt(zeros + SURVEYS[0], zeros > 0, rows[:, -n:], zeros, zeros)
-    fate = AttractorResult(
-        jax.tree.map(np.array, settler(model, settings, rows, attempts)),
-        np.full(count, NO_REASON, np.int8),
-        np.full((count, 3, n), np.nan, rows.dtype),
-        np.full((count, n), np.nan, rows.dtype),
-        np.zeros((count, n), bool),
-    )
-    settled = fate.settled
+    """What becomes of each row. See `retries` for those that need other settings."""
+    stages = _Stages(engine, model, settings, rows, settler or functools.partial(engine.map, settle_row))
+    stages.search_again()
+    stages.follow_paths()
+    stages.audit_all()
+    stages.close()
+    return stages.result
 
-    def observe(which: np.ndarray, last_try: bool) -> Irregular:
-        seen = engine.map(observe_row, model, settings, *take((rows, settled), which), shared=(np.bool_(last_try),))
-        _record(fate, which, seen)
-        return seen
 
-    for surveys in SURVEYS[1:]:
-        which = np.flatnonzero(_is_open(fate) & (settled.steps < settings.max_steps))
-        if len(which):
-            seen = observe(which, last_try=False)
-            which, orbit = take((which, seen.orbit), seen.reason == BUDGET)
-        if len(which):
-            # The plain run's errors would stay in a conserved total.
-            attempts = Attempt(zeros[which] + surveys, ~settled.conserved[which], orbit.z, orbit.section, orbit.peaks)
-            put(settled, which, settler(model, settings, rows[which], attempts))
-    _follow_paths(engine, model, settings, rows, fate)
-    if len(which := np.flatnonzero(_is_open(fate))):
-        fate.reason[which] = observe(which, last_try=True).reason
-    fate.reason[(settled.outcome == UNRESOLVED) & settled.sliding] = SLIDING
-    return fate
+def retries(
+    model: Model, settings: Settings, rows: np.ndarray, result: AttractorResult
+) -> Iterator[tuple[np.ndarray, Settings]]:
+    """The members that must start again, with the settings that they need."""
+    if (stiff := result.settled.outcome == RUNNING).any():
+        yield stiff, settings.stiffened()
+    # The model's own cycle does not lock to a forcing that has no strength, and would pass for a torus.
+    if settings.forced and (unlocked := np.isin(result.reason, (TORUS, BUDGET))).any():
+        unlocked[unlocked] = Engine(lanes=1).map(_is_unforced, model, settings, rows[unlocked])
+        if unlocked.any():
+            yield unlocked, dataclasses.replace(settings, forced=False)
 
 
 def path_settings(settings: Settings, outcome: int, rtol: float) -> Settings:
@@ -111,45 +110,149 @@ def put(arrays: Any, which: Any, new: Any) -> None:
         values[which] = part
 
 
-def _is_open(fate: AttractorResult) -> np.ndarray:
-    return (fate.settled.outcome == UNRESOLVED) & (fate.reason == NO_REASON) & ~fate.settled.sliding
+class _Stages:
+    """The members after their first search, and the later stages, each of which changes `result`."""
 
+    def __init__(self, engine: Engine, model: Model, settings: Settings, rows: np.ndarray, settler: Settler) -> None:
+        self.engine, self.model, self.settings, self.rows, self.settler = engine, model, settings, rows, settler
+        count, n, zeros = len(rows), len(model.states), np.zeros(len(rows), np.int32)
+        first = Attempt(zeros + SURVEYS[0], zeros > 0, rows[:, -n:], zeros, zeros)
+        self.settled: Settled = jax.tree.map(np.array, settler(model, settings, rows, first))
+        widths = (n + len(model.watched), n, n, n)
+        self.result = AttractorResult(
+            self.settled,
+            np.full(count, NO_REASON, np.int8),
+            np.full(count, np.nan, rows.dtype),
+            zeros + 1,
+            *(np.full((count, width), np.nan, rows.dtype) for width in widths),  # type: ignore[call-arg]
+            totalled=np.zeros((count, n), bool),
+        )
+        self.path_rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
 
-def _record(fate: AttractorResult, which: np.ndarray, seen: Irregular) -> None:
-    """Keep what was seen of the motions that now have a name."""
-    which, seen = take((which, seen), seen.reason != BUDGET)
-    fate.reason[which], fate.rates[which] = seen.reason, seen.rate
-    fate.estimates[which] = np.stack([seen.low, seen.high, seen.mean], axis=1)
-    put(fate.settled.orbit, which, seen.orbit._replace(peaks=0))
+    def search_again(self) -> None:
+        """Observe the members that gave up early. Those that may yet settle search again from where that ended."""
+        for surveys in SURVEYS[1:]:
+            which = np.flatnonzero(self._open() & (self.settled.steps < self.settings.max_steps))
+            if len(which):
+                seen = self._observe(which, last_try=False)
+                which, orbit = take((which, seen.orbit), seen.reason == BUDGET)
+            if len(which):
+                # The plain run's errors would stay in an invariant.
+                resumes = ~self.settled.conserved[which]
+                attempts = Attempt(np.full(len(which), surveys, np.int32), resumes, orbit.z, orbit.section, orbit.peaks)
+                put(self.settled, which, self.settler(self.model, self.settings, self.rows[which], attempts))
 
+    def follow_paths(self) -> None:
+        """Follow the members that are on a continuum, and those in which a state has stopped adding up."""
+        for outcome in (EQUILIBRIUM, CYCLE):
+            which = np.flatnonzero(self.settled.outcome == outcome)
+            stopped = self._note_rates(which, outcome)
+            # A member that has taken no leaps, and short steps, has kept to its own path.
+            drifted = self.settled.neutral[which] & ~self.settled.conserved[which]
+            which, stopped, drifted = take((which, stopped, drifted), drifted | stopped.any(axis=1))
+            converged = self._follow(which, outcome, take(self.settled.orbit, which), stopped)
+            if outcome == CYCLE:  # leaps can carry a growing state to where one lap's gain is lost in its size
+                self.settled.outcome[which[drifted & ~converged]] = UNRESOLVED
 
-def _follow_paths(engine: Engine, model: Model, settings: Settings, rows: np.ndarray, fate: AttractorResult) -> None:
-    """Find the rates of what only adds up. Follow the members in which it stops, and those on a continuum."""
-    settled, adds_up = fate.settled, accumulators(model)
-    rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
-    for outcome, rates, follow in ((EQUILIBRIUM, _rates_at_rest, path.to_equilibrium), (CYCLE, _rates, path.to_cycle)):
-        which = np.flatnonzero(settled.outcome == outcome)
+    def audit_all(self) -> None:
+        """Audit every verdict. A member that fails is run plainly, with no trust in who was said to die out."""
+        claimed = self.settled.outcome.copy()
+        self._audit(np.flatnonzero((claimed == EQUILIBRIUM) | (claimed == CYCLE)))
+        for outcome in (EQUILIBRIUM, CYCLE):
+            which = np.flatnonzero((claimed == outcome) & (self.settled.outcome == UNRESOLVED))
+            self._fall_back(which, outcome, take(self.settled.orbit, which))
+
+    def close(self) -> None:
+        """Give each open member a last chance, and then its reason."""
+        if len(which := np.flatnonzero(self._open())):
+            seen = self._observe(which, last_try=True)
+            for outcome, likely in ((EQUILIBRIUM, seen.resting), (CYCLE, ~seen.resting & (seen.returns_after > 0))):
+                chosen, orbit = take(
+                    (which, seen.orbit._replace(peaks=seen.returns_after)), likely & self._open()[which]
+                )
+                self._fall_back(chosen, outcome, orbit)
+        self.result.reason[self._open()] = BUDGET
+        self.result.reason[(self.settled.outcome == UNRESOLVED) & self.settled.sliding] = SLIDING
+
+    def _open(self) -> np.ndarray:
+        return (self.settled.outcome == UNRESOLVED) & (self.result.reason == NO_REASON) & ~self.settled.sliding
+
+    def _each(self, function: Callable[..., Any], which: np.ndarray, *more: Any) -> Any:
+        return self.engine.map(function, self.model, self.settings, *take((self.rows, self.settled), which), *more)
+
+    def _observe(self, which: np.ndarray, last_try: bool) -> Observation:
+        """Run plainly, and keep what was seen of the motions that now have a name."""
+
+        def observed(which: np.ndarray, settings: Settings) -> Observation:
+            members = take((self.rows, self.settled), which)
+            return self.engine.map(observe_row, self.model, settings, *members, shared=(np.bool_(last_try),))
+
+        seen, settings, result = jax.tree.map(np.array, observed(which, self.settings)), self.settings, self.result
+        if (weak := (seen.reason == CHAOS) & (seen.stretch < _WEAK_CHAOS)).any():
+            rtol = max(_TIGHTER * settings.rtol, precision_of(self.rows).tightest / 10)
+            closer = dataclasses.replace(settings, rtol=rtol, max_steps=min(_LONGER * settings.max_steps, 10**9))
+            put(seen, weak, observed(which[weak], closer))
+        named, motion = take((which, seen), seen.reason != BUDGET)
+        result.reason[named], result.rates[named] = motion.reason, motion.rate
+        result.low[named, : len(self.model.states)] = motion.low
+        result.high[named], result.mean[named] = motion.high, motion.mean
+        put(self.settled.orbit, named, motion.orbit._replace(peaks=0))
+        return seen
+
+    def _note_rates(self, which: np.ndarray, outcome: int) -> np.ndarray:
+        """Find the rates of what only adds up, and say which of those states have stopped."""
+        adds_up = accumulators(self.model)
         if adds_up.any() and len(which):
-            fate.rates[which] = engine.map(rates, model, settings, *take((rows, settled), which))
-        stopped = adds_up & (fate.rates[which] == 0)
-        # A member that conserves something has taken no leaps, and short steps.
-        astray = settled.neutral[which] & ~settled.conserved[which]
-        which, stopped, astray = take((which, stopped, astray), astray | stopped.any(axis=1))
+            self.result.rates[which] = self._each(_rates_at_rest if outcome == EQUILIBRIUM else _rates_on_cycle, which)
+        return adds_up & (self.result.rates[which] == 0)
+
+    def _follow(self, which: np.ndarray, outcome: int, near: Orbit, stopped: np.ndarray) -> np.ndarray:
+        """Run from the start with no leaps, to an attractor of this kind. Says which members reached one."""
         if not len(which):
-            continue
-        request = path.Request(take(settled.orbit, which), adds_up & ~stopped, None, which >= 0)
-        found = engine.map(follow, model, path_settings(settings, outcome, rtol), rows[which], request)
-        put(settled.orbit, which[found.converged], take(found.orbit, found.converged))
-        fate.totalled[which] = stopped & found.converged[:, None]
-        if outcome == CYCLE:  # leaps can carry a growing state to where one lap's gain is lost in its size
-            settled.outcome[which[astray & ~found.converged]] = UNRESOLVED
+            return which >= 0
+        request = path.Request(near, accumulators(self.model) & ~stopped, None, which >= 0)
+        follow = path.to_equilibrium if outcome == EQUILIBRIUM else path.to_cycle
+        settings = path_settings(self.settings, outcome, self.path_rtol)
+        found = self.engine.map(follow, self.model, settings, self.rows[which], request)
+        put(self.settled.orbit, which[found.converged], take(found.orbit, found.converged))
+        self.result.totalled[which] = stopped & found.converged[:, None]
+        return found.converged
+
+    def _fall_back(self, which: np.ndarray, outcome: int, near: Orbit) -> None:
+        """A plain run to the end, which is reported only if it settles and passes the audit."""
+        near = near._replace(gone=np.broadcast_to(accumulators(self.model), near.gone.shape))
+        which = which[self._follow(which, outcome, near, np.zeros_like(near.gone))]
+        self.settled.outcome[which], self.settled.tolerance[which] = outcome, self.path_rtol
+        stopped = self._note_rates(which, outcome)
+        totalling, stopped = take((which, stopped), stopped.any(axis=1))
+        self._follow(totalling, outcome, take(self.settled.orbit, totalling), stopped)
+        self._audit(which)
+
+    def _audit(self, which: np.ndarray) -> None:
+        """Keep the audit's numbers for the members that pass. The others are unresolved."""
+        if not len(which):
+            return
+        which, result = which[np.argsort(self.settled.outcome[which], kind="stable")], self.result  # lanes wait
+        found = self._each(audit_row, which)
+        passed = np.array(found.holds)
+        self.settled.orbit.gone[which[passed]] = found.gone[passed]
+        self.settled.orbit.peaks[which[passed]] = found.peaks[passed]
+        if (asked := passed & found.may_invade).any():
+            passed[asked] = ~self._each(invades_row, which[asked], found.period[asked])
+        self.settled.outcome[which[~passed]] = UNRESOLVED
+        for name in ("period", "repeats", "low", "high", "mean"):
+            getattr(result, name)[which[passed]] = getattr(found, name)[passed]
+
+
+def _is_unforced(model: Model, settings: Settings, row: Array) -> Array:
+    return is_inert(*unpack(model, row))
 
 
 def _rates_at_rest(model: Model, settings: Settings, row: Array, reached: Settled) -> Array:
-    point = vanished(model, reached.orbit, settings)
+    point = vanished(model, reached.orbit)
     return rates_at_rest(unpack(model, row)[0], point.z, logged_of(model, point.logged, settings))
 
 
-def _rates(model: Model, settings: Settings, row: Array, reached: Settled) -> Array:
-    lap = measure(unpack(model, row)[0], faded(model, reached.orbit, settings), settings, reached.tolerance)
+def _rates_on_cycle(model: Model, settings: Settings, row: Array, reached: Settled) -> Array:
+    lap = measure(unpack(model, row)[0], faded(model, reached.orbit), settings, reached.tolerance)
     return jnp.where(lap.gap <= precision_of(row).closure, lap.rate, jnp.nan)

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
-from stoichjax.models.structure import signed_states
+from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Evaluated
 from stoichjax.solve.coordinates import RUN_OUT, either, floor_of, logarithm, ran_out, view
@@ -91,12 +91,14 @@ def cross(probe: Probe, t: Scalar, z: Values, sides: Values, reach: Scalar, behi
 def running_out(model: Model, z: Values, logged: Values, rates: Values, h: Scalar, least: Scalar) -> Values:
     """`z`, without each density that falls too fast for any step to follow it further."""
 
-    def is_ending(v: Scalar, rate: Scalar) -> Array:
+    def is_ending(v: Scalar, rate: Scalar, proportional: bool) -> Array:
         holds_back = (h < _LAST_STEPS * least) & (rate * h < -1e-3)
-        return holds_back | ((v < math.log(floor_of(v))) & (rate < -_BOTTOMLESS))
+        return holds_back if proportional else holds_back | ((v < math.log(floor_of(v))) & (rate < -_BOTTOMLESS))
 
-    found = zip(z, stop_gradient(rates), logged, ran_out(model, z, logged))
-    return tuple(v if out is False else jnp.where(log & is_ending(v, rate), RUN_OUT, v) for v, rate, log, out in found)
+    found = zip(z, logged, ran_out(model, z, logged), stop_gradient(rates), structure_of(model).proportional)
+    return tuple(
+        v if out is False else jnp.where(log & is_ending(v, *loss), RUN_OUT, v) for v, log, out, *loss in found
+    )
 
 
 def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar) -> tuple[Values, Values]:

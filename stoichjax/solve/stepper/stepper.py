@@ -76,7 +76,7 @@ class Stepper:
         gaps = list(zip(*(each.gaps for each in judged.probes)))
         roots = self._roots(judged, gaps, phase, stop_gradient(h) / size)
         landing = switches.land(roots, gaps, error, accurate, size, near, stride.aim < h)
-        turned = [hit | lost for hit, lost in zip(landing.reached, landing.astray)]
+        turned = [hit | lost for hit, lost in zip(landing.reached, landing.wrong_branch)]
         sides = sides if self.has_jumps else tuple(side ^ turn for side, turn in zip(sides, turned))
         halted, later = switches.any_of(turned if self.has_jumps else []), t + used
         if end_time is not None:
@@ -180,7 +180,7 @@ class Stepper:
         was_cut = size < (h - control.least_size(t) / 4 if self.uses_time else h)
         scaled = size * control.growth(self.solver, error, accurate)
         planned = jnp.where(accurate & (was_cut | ~landing.keep), h, scaled)
-        return jnp.where(switches.any_of([*landing.astray, landing.misled]), h / 4, planned)
+        return jnp.where(switches.any_of([*landing.wrong_branch, landing.false_root]), h / 4, planned)
 
     def _length(self, stride: Stride, end_time: Scalar | None) -> tuple[Scalar, Scalar]:
         """The length of the next step, and the one that later steps are planned from."""

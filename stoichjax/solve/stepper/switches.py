@@ -23,9 +23,9 @@ class Landing(NamedTuple):
 
     keep: Array  # it was accurate, and passed none
     reached: list[Array]  # for each, whether the step ends on it
-    astray: list[Array]  # for each gap, whether the side that was held is the wrong one
+    wrong_branch: list[Array]  # for each gap, whether the side that was held is the wrong one
     aim: Scalar  # the length of step that would end on the next; inf if none is near
-    misled: Array  # the step was cut short for a zero that did not come
+    false_root: Array  # the step was cut short for a zero that did not come
 
 
 def falling_root(values: Values, inside: float) -> Scalar:
@@ -46,19 +46,19 @@ def land(
 ) -> Landing:
     """Judge a step of `size` by the `roots` of its switches. It has reached one that is within `slack` of its end."""
     # On the wrong side of a kink, a step stays there. On a branch that is very wrong, no step is accurate.
-    astray = [(accurate & (a <= 0) & (b < 0) & (c < 0)) | (~(error < _WILD) & (a < 0)) for a, b, c in gaps]
+    wrong_branch = [(accurate & (a <= 0) & (b < 0) & (c < 0)) | (~(error < _WILD) & (a < 0)) for a, b, c in gaps]
     overshot = [root < 1 - slack / size for root in roots]
     reached = [root <= 1 + slack / size for root in roots]
-    keep = decided(accurate & ~any_of(overshot + astray), size)
+    keep = decided(accurate & ~any_of(overshot + wrong_branch), size)
     ahead = [
         jnp.where(keep, jnp.where(hit | (root > _SIGHT), jnp.inf, root - 1), jnp.where(past, root, jnp.inf))
         for root, hit, past in zip(roots, reached, overshot)
     ]
     nearest = functools.reduce(jnp.minimum, ahead or [jnp.full_like(size, jnp.inf)])
     # A gap that changes by orders of magnitude is no parabola. Its false root would recur at the same step size.
-    misled = keep & aimed & ~any_of(reached) & (nearest == jnp.inf)
+    false_root = keep & aimed & ~any_of(reached) & (nearest == jnp.inf)
     aim = jnp.where(accurate, jnp.maximum(nearest * size, slack / 2), jnp.inf)
-    return Landing(keep, [keep & hit for hit in reached], astray, aim, misled)
+    return Landing(keep, [keep & hit for hit in reached], wrong_branch, aim, false_root)
 
 
 def any_of(conditions: Sequence[Array]) -> Any:

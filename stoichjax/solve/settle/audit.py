@@ -1,0 +1,212 @@
+"""The audit of a verdict, apart from the search that reached it. It also gives the numbers that are reported.
+
+From the claimed attractor the whole model runs plainly, with its events and nothing left out. The orbit must close,
+and what is said to have died out must stay out. The mathematics is in docs/methods/settling.md.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stoichjax.models.base import Model, Scalar, events_of, inputs_of
+from stoichjax.models.inspect import unpack
+from stoichjax.models.schedule import period_of
+from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.models.symbolic import equations
+from stoichjax.solve import invasion
+from stoichjax.solve.coordinates import RUN_OUT, decode, field, floor_of, floored
+from stoichjax.solve.linear import choose, diagonal
+from stoichjax.solve.options import Settings
+from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle import pools
+from stoichjax.solve.settle.capture import stability
+from stoichjax.solve.settle.measure import FADE, Orbit, Period, Settled, measure
+from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, logged_of
+
+_FRACTIONS = 12  # a declared period may be 2, 3, 4, 6 or 12 times the forcing's own
+_MOST_PARTS = 10_000  # into which a period is cut
+
+
+class Audit(NamedTuple):
+    """What the audit found. The numbers mean nothing unless the claim `holds`."""
+
+    holds: Array
+    may_invade: Array  # the run does not prove that the rare states decline, so their growth when rare must decide
+    gone: Array
+    peaks: Array  # or periods of the forcing, after which the orbit first closes
+    repeats: Array  # how often it repeats in that time, where a part of the forcing has no effect
+    period: Array  # the least; NaN if the model is at rest, as a forced one may be
+    low: Array  # of each state, and then of each watched quantity
+    high: Array
+    mean: Array
+
+
+def audit_row(model: Model, settings: Settings, row: Array, claim: Settled) -> Audit:
+    return audit(unpack(model, row)[0], settings, claim)
+
+
+def audit(model: Model, settings: Settings, claim: Settled) -> Audit:
+    """The audit of a claimed equilibrium or cycle."""
+    found = _of_cycle(model, settings, claim)
+    if not settings.forced:
+        found = choose(claim.outcome == CYCLE, found, _of_equilibrium(model, settings, claim))
+    dead = found.gone & ~accumulators(model)
+    low = jnp.where(jnp.append(dead, np.zeros(len(model.watched), bool)), 0, found.low)
+    return found._replace(low=low, high=jnp.where(dead, 0, found.high), mean=jnp.where(dead, 0, found.mean))
+
+
+def invades_row(model: Model, settings: Settings, row: Array, claim: Settled, period: Array) -> Array:
+    return invades(unpack(model, row)[0], settings, claim, period)
+
+
+def invades(model: Model, settings: Settings, claim: Settled, period: Array) -> Array:
+    """Whether the states that are said to be dying out would grow from a trace, by more than the error of that rate."""
+    rate, error = growth_on(model, settings, claim, period, rare_states(model, claim.orbit))
+    return ~(rate <= error)
+
+
+def growth_on(model: Model, settings: Settings, reached: Settled, period: Array, face: Array) -> tuple[Array, Array]:
+    """The growth when rare of `face` on a member's attractor, and a bound on its error."""
+    orbit, limits = reached.orbit, precision_of(period)
+    logged, cycles = logged_of(model, orbit.logged, settings), settings.forced | (reached.outcome == CYCLE)
+    period = orbit.peaks * period_of(model) if settings.forced else jnp.where(cycles, period, 1)
+    on_cycle = invasion.growth_when_rare(model, settings, orbit.z, logged, face & cycles, period).rate
+    if settings.forced:
+        return on_cycle, 10 * settings.rtol / period
+    at_rest = invasion.growth_when_rare(model, settings, orbit.z, logged, face & ~cycles).rate
+    rounding = limits.tightest * jnp.max(jnp.abs(diagonal(linearized(model, settings, orbit)[1])))
+    return choose(cycles, (on_cycle, 10 * settings.rtol / period), (at_rest, rounding + floor_of(period) ** 0.5))
+
+
+def rare_states(model: Model, orbit: Orbit) -> Array:
+    """The densities that are said to be dying out. One that is exactly zero may stay so whatever its growth."""
+    return orbit.gone & orbit.logged & (orbit.z > RUN_OUT / 2) & ~accumulators(model)
+
+
+def has_collapsed(high: Array, high_before: Array) -> Array:
+    """Which densities followed when their face was lowered. A top-up from outside would have held them up."""
+    return (high <= high_before * math.exp(-FADE / 2)) | (high < floor_of(high) ** 0.5)
+
+
+def is_same_orbit(lap: Period, other: Period, sizes: Array, counted: Array) -> Array:
+    """Whether the means and maxima of two runs agree."""
+    differences = jnp.maximum(jnp.abs(lap.mean - other.mean), jnp.abs(lap.high - other.high))
+    return jnp.all(~counted | (differences <= 10 * precision_of(sizes).closure * sizes))
+
+
+def is_at_rest(rates: Array, jacobian: Array, gone: Array) -> Array:
+    """Whether each other state's rate is no more than a tiny move of them all, or the last of the `gone`, explains.
+
+    Coordinates are relative ones, so a density that is tiny but still falling is not at rest.
+    """
+    limits, slopes = precision_of(rates), jnp.abs(jacobian)
+    explained = jnp.sum(slopes * jnp.where(gone, 10, 10 * limits.still), axis=1)
+    rounding = 1e3 * limits.eps * jnp.max(jnp.where(gone[:, None], 0, slopes)) + floor_of(rates) ** 0.9
+    return jnp.all(gone | (jnp.abs(rates) <= explained + rounding))
+
+
+def is_rounding(jacobian: Array) -> Array:
+    """Which pools are held up by an inflow that would vanish if the other states were rounded otherwise."""
+    turnover, limits = -diagonal(jacobian), precision_of(jacobian)
+    uncertain = 1e3 * limits.eps * jnp.max(jnp.abs(jacobian), axis=1)
+    return (uncertain > turnover) & (turnover > limits.still * jnp.max(turnover))
+
+
+def _of_cycle(model: Model, settings: Settings, claim: Settled) -> Audit:
+    """One period. If any state was left out of the search, a second follows with those lowered to a trace."""
+    orbit, limits, n = claim.orbit, precision_of(claim.tolerance), len(claim.orbit.z)
+    adds_up = accumulators(model)
+    left_out = (orbit.gone | orbit.forgotten) & ~adds_up
+    # Under a sharp pulse, steps that are accurate enough are still too long for the cubics that find the extremes.
+    rtol = jnp.maximum(claim.tolerance / 30, limits.tightest) if settings.forced else claim.tolerance
+    parts = jnp.stack([jnp.int32(1), jnp.int32(1), *(_parts_of_period(model, settings, rtol))])
+
+    def run(carry: Any) -> Any:
+        """The passes share one program. Those after the second look for a shorter period."""
+        count, z, peaks, before, lap, closes, repeats = carry
+        part = jnp.sum(jnp.where(jnp.arange(len(parts)) == count, parts, 0), dtype=jnp.int32)
+        shorter = count > 1
+        wanted = closes & jnp.where(shorter, part > 1, (count == 0) | jnp.any(left_out))
+        z = jnp.where(count == 1, jnp.where(wanted, lap.end - FADE * (left_out & orbit.logged), z), z)
+        laps = jnp.where(wanted, jnp.where(shorter, peaks * part // 2, peaks), 0)
+        new = measure(model, orbit._replace(z=z, peaks=laps), settings, rtol, limits.closure, part)
+        closed = wanted & (new.gap <= limits.closure)
+        repeated = shorter & closed & is_same_orbit(new, lap, orbit.sizes(lap.low[:n], lap.high), ~orbit.gone)
+        times = jnp.where(repeated, jnp.round(lap.period / new.period), 1).astype(jnp.int32)
+        kept = wanted & ~shorter
+        before, lap = choose(kept, (choose(count == 0, new, lap), new), (before, lap))
+        return count + 1, z, lap.peaks, before, lap, jnp.where(kept, closed, closes), jnp.maximum(repeats, times)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _blank(orbit.z, len(model.watched))))
+    first = jnp.int32(0), orbit.z, orbit.peaks, blank, blank, claim.outcome == CYCLE, jnp.int32(1)
+    passes = jnp.where(jnp.any(left_out) | (len(parts) > 2), len(parts), 1)
+    _, z, peaks, before, lap, closes, repeats = jax.lax.while_loop(lambda c: c[0] < passes, run, first)
+
+    density = ~np.array(signed_states(model))
+    collapsed = density & has_collapsed(lap.high, before.high)
+    gone, sizes = orbit.gone | (orbit.forgotten & collapsed), orbit.sizes(lap.low[:n], lap.high)
+    holds = closes & jnp.all(collapsed | ~(orbit.gone & density) | adds_up) & is_same_orbit(lap, before, sizes, ~gone)
+    rests = settings.forced and jnp.all(gone | (lap.high - lap.low[:n] <= limits.still * sizes))
+    rare = rare_states(model, orbit._replace(gone=gone)) & (lap.end > RUN_OUT / 2)
+    may_invade = ~(invasion.upper_bound(lap.end - z, rare) <= 0)
+    period = jnp.where(rests, jnp.nan, lap.period / repeats)
+    low, high = jnp.where(rests, jnp.append(lap.mean, lap.low[n:]), lap.low), jnp.where(rests, lap.mean, lap.high)
+    return Audit(holds, may_invade, gone, peaks, repeats, period, low, high, lap.mean)
+
+
+def _blank(z: Array, watched: int) -> Period:
+    zero, none = jnp.zeros_like(z[0]), jnp.int32(0)
+    return Period(zero, z, jnp.zeros(len(z) + watched, z.dtype), z, z, z, none, none, zero)
+
+
+def _parts_of_period(model: Model, settings: Settings, like: Array) -> list[Array]:
+    """For each forcing, into how many parts it cuts the common period. The orbit may follow that forcing alone."""
+    if not settings.forced:
+        return []
+    declared = model.forcing_period()
+    periods: list[Scalar] = [event.every for event in events_of(model) if event.every is not None]
+    periods += [each.repeat for each in inputs_of(model).values() if each.repeat is not None]
+    if declared is None and len(periods) == 1:
+        return []
+    periods += [] if declared is None else [declared / _FRACTIONS]
+    counts = [jnp.round(jnp.asarray(period_of(model) / period, like.dtype)) for period in periods]
+    return [jnp.where(count <= _MOST_PARTS, count, 1).astype(jnp.int32) for count in counts]
+
+
+def linearized(model: Model, settings: Settings, point: Orbit) -> tuple[Array, Array]:
+    """The rates and their Jacobian, for relative changes of the states."""
+    logged, size = logged_of(model, point.logged, settings), point.sizes(point.z, point.z)
+    unit = jnp.where(point.logged | (size == 0), 1, size)
+
+    def rates(z: Array) -> tuple[Array, Array]:
+        value = jnp.stack(field(model, jnp.zeros_like(z[0]), tuple(z), logged)) / unit
+        return value, value
+
+    jacobian, rate = jax.jacfwd(rates, has_aux=True)(point.z)
+    counted = ~accumulators(model)
+    return jnp.where(counted, rate, 0), jnp.where(counted[:, None], jacobian * unit, 0)
+
+
+def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
+    """The rates at the point, with the species that die out lowered to a trace."""
+    point, limits = claim.orbit, precision_of(claim.tolerance)
+    rare, eye = rare_states(model, point), jnp.eye(len(point.z), dtype=point.z.dtype)
+    rates, jacobian = linearized(model, settings, point._replace(z=point.z - FADE * rare))
+    gone = point.gone | (pools.fed(model) & is_rounding(jacobian))
+    within = jnp.where(~gone[:, None] & ~gone, jacobian, 0)
+    size = jnp.max(jnp.abs(within)) + floor_of(within)
+    within = within / size - limits.neutral * eye
+    # A start exactly on an equilibrium stays there, stable or not.
+    stays = stability(within, claim.outcome == EQUILIBRIUM)[0] | jnp.all(gone | (rates == 0))
+    fed = jnp.any(point.gone & ~rare & (rates > 0))
+    holds = (claim.outcome == EQUILIBRIUM) & is_at_rest(rates, jacobian, gone) & stays & ~fed
+    state = jnp.stack(decode(model, tuple(point.z), tuple(point.logged)))
+    shown = floored(model, tuple(jnp.where(gone & ~accumulators(model), 0, state)))
+    derived = equations.derived(model, jnp.zeros_like(size), shown) if model.watched else {}
+    low = jnp.append(state, jnp.array([derived[name] for name in model.watched], state.dtype))
+    may_invade, none = ~(invasion.upper_bound(rates, rare) <= 0), jnp.int32(0)
+    return Audit(holds, may_invade, gone, none, none + 1, jnp.full_like(size, jnp.nan), low, state, state)
