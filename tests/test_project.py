@@ -1,6 +1,7 @@
 """The shape of the package, and the examples in its manual."""
 
 import ast
+import functools
 import os
 import re
 import shlex
@@ -8,11 +9,15 @@ import shutil
 import subprocess
 import sys
 import textwrap
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import stoichjax as sj
 from stoichjax.cli.main import main
@@ -42,6 +47,32 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 QUICK_PAGES = {"docs/data-files.md", "docs/extensions.md", "docs/models.md", "docs/tutorial.md"}
 # What installs the package or runs these tests is left to .ci/run.
 SETUP = re.compile(r"(python3? -m )?(pip|venv|pytest|ruff|mypy)\b|(git|conda|mamba|cd|source|\.) |(\./)?\.ci/run")
+# The parts of the package that may import what an extra brings.
+OPTIONAL_PARTS = {
+    "kernel/cuda.py": "cuda",
+    "ensemble/cluster.py": "cluster",
+    "fitting/uncertainty/": "bayes",
+    "explore/": "explore",
+}
+WITHOUT_POSIX = """
+import os, signal, sys, pytest
+for name in set(dir(signal)) - {"SIGABRT", "SIGFPE", "SIGILL", "SIGINT", "SIGSEGV", "SIGTERM", "SIG_DFL", "SIG_IGN"}:
+    if name.startswith("SIG") or name in ("alarm", "setitimer"):
+        delattr(signal, name)
+for name in ("killpg", "setsid", "mkfifo", "sched_getaffinity"):
+    vars(os).pop(name, None)
+sys.modules.update(dict.fromkeys(["fcntl", "resource", "pty", "termios"]))
+sys.exit(pytest.main())
+"""
+NEEDS = """
+import pytest
+from test_project import run_command
+@pytest.mark.signals
+def test_signals(): assert False
+def test_bash(): run_command("false | false")
+def test_data(data): assert False
+"""
+providers_of_modules = functools.cache(packages_distributions)
 
 
 def name_of(page):
@@ -87,6 +118,57 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("stoichjax."):
                 assert LAYERS.index(node.module.split(".")[1]) <= own, f"{file} imports {node.module}"
+
+
+def declared(*extras):
+    """The packages that pyproject.toml names for the package with these extras."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    lines = project["dependencies"] + [line for extra in extras for line in project["optional-dependencies"][extra]]
+    found = set()
+    for each in map(Requirement, lines):
+        found |= declared(*each.extras) if each.name == "stoichjax" else {canonicalize_name(each.name)}
+    return found
+
+
+def undeclared_imports(file, packages):
+    found, providers = set(), providers_of_modules()
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+            found |= {name.split(".")[0] for name in names}
+    found -= {"stoichjax", *sys.stdlib_module_names}
+    return {name for name in found if not packages & set(map(canonicalize_name, providers.get(name, [name])))}
+
+
+def test_the_package_imports_only_what_it_declares():
+    for file in (ROOT / "stoichjax").rglob("*.py"):
+        name = file.relative_to(ROOT / "stoichjax").as_posix()
+        extras = [extra for start, extra in OPTIONAL_PARTS.items() if name.startswith(start)]
+        assert not undeclared_imports(file, declared(*extras)), name
+
+
+@pytest.mark.parametrize("folder", ["tests", "benchmarks", "experiments"])
+def test_scripts_and_tests_import_only_what_is_declared(folder):
+    own, packages = {path.stem for each in {"tests", folder} for path in (ROOT / each).rglob("*")}, declared("test")
+    for file in (ROOT / folder).rglob("*.py"):
+        assert not undeclared_imports(file, packages) - own, file
+
+
+@pytest.mark.slow
+def test_without_signals_bash_or_data_tests_skip_with_the_reason_but_ci_needs_the_data(tmp_path):
+    """Every test is collected as on Windows, and one that needs each thing is run."""
+    (tmp_path / "test_needs.py").write_text(NEEDS, encoding="utf-8")
+    shutil.copy(ROOT / "tests" / "conftest.py", tmp_path)
+    environment = os.environ | {"PATH": str(tmp_path), "STOICHJAX_DATA": str(tmp_path / "absent")}
+
+    def report(*arguments, ci=""):
+        command = [sys.executable, "-c", WITHOUT_POSIX, "-c", ROOT / "pyproject.toml", "-qrs", *arguments]
+        return subprocess.run(command, env=environment | {"CI": ci}, cwd=ROOT, capture_output=True, text=True)
+
+    assert (found := report("--collect-only", "tests")).returncode == 0, found.stdout[-3000:]
+    found = report(tmp_path).stdout
+    assert all(part in found for part in ("3 skipped", "no POSIX signals", "no bash", "set STOICHJAX_DATA")), found
+    assert "2 skipped, 1 error" in report(tmp_path, ci="true").stdout
 
 
 def test_every_public_name_loads_and_is_in_the_manual():
