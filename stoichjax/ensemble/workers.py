@@ -18,7 +18,7 @@ from stoichjax.ensemble.job import Fields
 from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.kernel.compiled import Backend
 from stoichjax.kernel.cpu import Cpu, cores
-from stoichjax.kernel.cuda import Cuda
+from stoichjax.kernel.cuda import Cuda, gpu_advice
 from stoichjax.kernel.program import Unsupported
 from stoichjax.kernel.waiting import Cancelled
 from stoichjax.solve.engines import Engine
@@ -67,10 +67,8 @@ def find_devices(device: str) -> list[Any]:
     try:
         found = jax.local_devices(backend=None if match[1] == "auto" else match[1])
     except RuntimeError:
-        raise InputError(
-            f"JAX finds no {match[1].upper()} here. For an NVIDIA GPU, install the extra with "
-            "pip install '.[cuda]' and check the driver; or use --device cpu."
-        ) from None
+        advice = f" {gpu_advice()}" if match[1] in ("gpu", "cuda") else ""
+        raise InputError(f"JAX finds no {match[1].upper()} here.{advice} To do without, use --device cpu.") from None
     if match[2] is not None and int(match[2]) >= len(found):
         raise InputError(f"There is no device {device}: the numbers here run from 0 to {len(found) - 1}.")
     return found if match[2] is None else [found[int(match[2])]]

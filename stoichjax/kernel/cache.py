@@ -11,10 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from stoichjax.errors import InputError
 from stoichjax.files import atomic
+from stoichjax.kernel.jaxprs import is_literal, reading_jaxprs
 from stoichjax.runtime import cache_folder
 
 MAX_BYTES = 500_000_000  # past this, the entries that were used longest ago are deleted
@@ -48,30 +48,39 @@ def write(key: str, entry: Any) -> None:
 
 
 def digest_of(program: Any) -> str:
-    """A digest of all that a jaxpr computes. Its printed form would leave out the arrays that it closes over."""
+    """A digest of all that a jaxpr computes. Its printed form would leave out the arrays that it closes over.
+
+    Raises:
+        Unsupported: The jaxpr cannot be read.
+    """
     digest = hashlib.sha256()
-    for part in _parts(program):
-        digest.update(part if isinstance(part, bytes) else f"{part};".encode())
+    with reading_jaxprs():
+        for part in _parts_of_jaxpr(program):
+            digest.update(part if isinstance(part, bytes) else f"{part};".encode())
     return digest.hexdigest()
+
+
+def _parts_of_jaxpr(program: Any) -> Iterator[Any]:
+    jaxpr = getattr(program, "jaxpr", program)
+    yield from _parts(list(getattr(program, "consts", ())))
+    numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operands(variables: Any) -> Iterator[Any]:
+        for variable in variables:
+            yield variable.aval
+            yield from _parts(np.asarray(variable.val)) if is_literal(variable) else [numbers[variable]]
+
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from operands(equation.invars)
+        yield from _parts(sorted(equation.params.items()))
+        numbers.update({variable: len(numbers) + k for k, variable in enumerate(equation.outvars)})
+    yield from operands(jaxpr.outvars)
 
 
 def _parts(thing: Any) -> Iterator[Any]:
     if hasattr(thing, "eqns"):
-        jaxpr = getattr(thing, "jaxpr", thing)
-        yield from _parts(list(getattr(thing, "consts", ())))
-        numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-        def operands(variables: Any) -> Iterator[Any]:
-            for variable in variables:
-                yield variable.aval
-                yield from _parts(np.asarray(variable.val)) if isinstance(variable, Literal) else [numbers[variable]]
-
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name
-            yield from operands(equation.invars)
-            yield from _parts(sorted(equation.params.items()))
-            numbers.update({variable: len(numbers) + k for k, variable in enumerate(equation.outvars)})
-        yield from operands(jaxpr.outvars)
+        yield from _parts_of_jaxpr(thing)
     elif isinstance(thing, tuple | list):
         yield len(thing)
         for item in thing:

@@ -12,6 +12,7 @@ import numpy as np
 from stoichjax.kernel import arrays, cache
 from stoichjax.kernel.blocks import Layout, lay_out
 from stoichjax.kernel.elementary import WrittenOut
+from stoichjax.kernel.jaxprs import reading_jaxprs
 from stoichjax.kernel.lowering import SERIES_LENGTH, Lowering
 from stoichjax.kernel.program import Buffer, Builder, WantsRows
 from stoichjax.kernel.waiting import in_background
@@ -98,6 +99,10 @@ def run(
     return jax.tree.map(memory.__getitem__, kernel.results)
 
 
+def count_of(members: Any) -> int:
+    return len(_values(jax.tree.leaves(members)[0]))
+
+
 def translate(function: Callable[..., Any], shared: Any, *members: Any, written_out: WrittenOut) -> Translation:
     """The function as blocks, for arguments of these types."""
     _, structure, types = _flatten(shared, members)
@@ -106,10 +111,11 @@ def translate(function: Callable[..., Any], shared: Any, *members: Any, written_
     abstract = [jax.ShapeDtypeStruct(shape, b.dtype, weak_type=weak) for shape, (b, weak) in zip(shapes, types)]
     # JAX remembers the trace of a function, which would miss a change in what the function closes over.
     traced, shaped = jax.make_jaxpr(lambda *flat: function(*structure.unflatten(flat)), return_shape=True)(*abstract)
-    try:
-        builder, numbers = _lowered(traced, buffers, written_out, rows=False)
-    except WantsRows:
-        builder, numbers = _lowered(traced, buffers, written_out, rows=True)
+    with reading_jaxprs():
+        try:
+            builder, numbers = _lowered(traced, buffers, written_out, rows=False)
+        except WantsRows:
+            builder, numbers = _lowered(traced, buffers, written_out, rows=True)
     results = jax.tree.unflatten(jax.tree.structure(shaped), numbers)
     return Translation(lay_out(builder, numbers), builder.buffers, results)
 

@@ -6,6 +6,7 @@ Warp also has a device "cpu", on which the tests run this same code.
 import contextlib
 import dataclasses
 import functools
+import platform
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -52,7 +53,7 @@ class Cuda:
 
     def load(self, source: Source) -> Any:
         wp = _warp()
-        with _one_at_a_time, _as_obstacle():
+        with _one_at_a_time, _as_obstacle(gpu_advice()):  # a driver that is too old shows here
             kernel = _kernel(source.text)
             try:
                 wp.load_module(kernel.module, self.device, block_dim=_THREADS_IN_A_BLOCK)
@@ -83,19 +84,37 @@ class Cuda:
                     _bytes(array)[:] = copy.numpy()
 
     def _finish(self, kernel: Any, threads: int, arguments: list[int], stop: threading.Event | None) -> None:
-        """Launch until every thread is done, with as much fuel each time as lasts about `LAUNCH_SECONDS`."""
-        wp, fuel = _warp(), FIRST_FUEL
-        unfinished = wp.ones(1, wp.int32, self.device)
-        while unfinished.numpy()[0]:
+        """Launch until every thread is done, with as much fuel each time as lasts about `LAUNCH_SECONDS`.
+
+        Warp does not report every launch that fails, so each thread counts itself as paused or finished. The counts go
+        on from a number that no earlier call can have left in memory.
+        """
+        wp, fuel, finished = _warp(), FIRST_FUEL, 0
+        before = np.full(2, time.time_ns(), np.int64)
+        counts = wp.array(before, device=self.device)
+        while finished < threads:
             if stop is not None and stop.is_set():
                 raise Cancelled
             began = time.perf_counter()
-            unfinished.zero_()
-            wp.launch(
-                kernel, threads, [*arguments, fuel, unfinished], device=self.device, block_dim=_THREADS_IN_A_BLOCK
-            )
+            wp.launch(kernel, threads, [*arguments, fuel, counts], device=self.device, block_dim=_THREADS_IN_A_BLOCK)
             wp.synchronize_device(self.device)
+            after = counts.numpy().copy()
+            (paused, finished), before = (after - before).tolist(), after
+            if paused + finished != threads:
+                raise RuntimeError(f"a launch of {threads} threads did not finish")
             fuel = int(min(fuel * np.clip(LAUNCH_SECONDS / (time.perf_counter() - began + 1e-6), 0.25, 2) + 1, 2**40))
+
+
+def gpu_advice() -> str:
+    """What it takes to use a GPU on this operating system."""
+    extras = "pip install '.[cuda13]' if nvidia-smi shows driver 580 or later, or '.[cuda12]' from driver 525"
+    if platform.system() == "Darwin":
+        return "stoichjax cannot use the GPU of a Mac."
+    if platform.system() == "Windows":
+        return f"On Windows, JAX can use an NVIDIA GPU only inside WSL2. Install stoichjax there, with {extras}."
+    if "microsoft" in platform.release().lower():
+        return f"For an NVIDIA GPU, install its driver in Windows and not in WSL2. Then run {extras}."
+    return f"For an NVIDIA GPU, run {extras}."
 
 
 def _bytes(array: np.ndarray) -> np.ndarray:
@@ -103,13 +122,13 @@ def _bytes(array: np.ndarray) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _as_obstacle() -> Iterator[None]:
+def _as_obstacle(advice: str = "") -> Iterator[None]:
     try:
         yield
     except Cancelled:
         raise
     except Exception as error:  # Warp has no class of its own for a failed compilation, allocation or launch
-        raise Unsupported(f"this GPU, on which Warp failed ({' '.join(str(error).split())[:200]})") from error
+        raise Unsupported(f"this GPU, on which Warp failed ({' '.join(str(error).split())[:200]})", advice) from error
 
 
 @functools.cache
@@ -117,7 +136,7 @@ def _warp() -> Any:
     try:
         import warp
     except ImportError:
-        raise Unsupported("a GPU without Warp (pip install '.[cuda]')") from None
+        raise Unsupported("a GPU without Warp", gpu_advice()) from None
     with _one_at_a_time, _as_obstacle():
         warp.config.log_level = max(warp.config.log_level, warp.LOG_WARNING)  # it would print on standard output
         with contextlib.suppress(OSError):
@@ -148,9 +167,11 @@ def _kernel(text: str) -> Any:
         first: wp.int64,
         length: wp.int64,
         fuel: wp.int64,
-        unfinished: wp.array(dtype=wp.int32),  # type: ignore[valid-type]
+        counts: wp.array(dtype=wp.int64),  # type: ignore[valid-type]
     ):
         if advance(frames, buffers, wp.int64(wp.tid()), threads, first, length, fuel):  # type: ignore[arg-type]
-            unfinished[0] = 1
+            wp.atomic_add(counts, 0, wp.int64(1))
+        else:
+            wp.atomic_add(counts, 1, wp.int64(1))
 
     return members

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from stoichjax.kernel import arrays
 from stoichjax.kernel.arrays import Stored, each, values_of
 from stoichjax.kernel.elementary import WrittenOut
+from stoichjax.kernel.jaxprs import is_literal
 from stoichjax.kernel.primitives import ELEMENTWISE, THROUGH_LIBRARY, rule_for
 from stoichjax.kernel.program import INDEX, LIBRARY, Buffer, Builder, Unsupported, Value, apply
 
@@ -32,16 +32,17 @@ class Lowering:
     def run(self, program: Any, *arguments: Any) -> list[Any]:
         """The results of a jaxpr, closed or not."""
         jaxpr = getattr(program, "jaxpr", program)
-        known = dict(zip(jaxpr.invars, arguments))
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, given in zip(jaxpr.constvars, getattr(program, "consts", ())):
             known[variable] = self._constant(given, variable)
 
         def read(variable: Any) -> Any:
-            return self._constant(variable.val, variable) if isinstance(variable, Literal) else known[variable]
+            return self._constant(variable.val, variable) if is_literal(variable) else known[variable]
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, [read(variable) for variable in equation.invars])
-            for variable, result in zip(equation.outvars, results if isinstance(results, list) else [results]):
+            results = results if isinstance(results, list) else [results]
+            for variable, result in zip(equation.outvars, results, strict=True):
                 if SERIES_LENGTH in variable.aval.shape and not isinstance(result, Stored):
                     raise Unsupported(f"the JAX primitive {equation.primitive.name} on a whole series")
                 known[variable] = result[()] if isinstance(result, np.ndarray) and not result.ndim else result

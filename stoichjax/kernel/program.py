@@ -36,7 +36,11 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 
 class Unsupported(Exception):
-    """The function cannot be made a kernel. The message names what stands in the way."""
+    """The function cannot be made a kernel. The message names what stands in the way, and `advice` any mend."""
+
+    def __init__(self, obstacle: str, advice: str = "") -> None:
+        super().__init__(obstacle)
+        self.advice = advice
 
 
 class WantsRows(Exception):

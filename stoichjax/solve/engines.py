@@ -15,7 +15,8 @@ import numpy as np
 
 from stoichjax.errors import StoichWarning
 from stoichjax.kernel import compiled
-from stoichjax.kernel.compiled import Backend, Series
+from stoichjax.kernel.agreement import agree
+from stoichjax.kernel.compiled import Backend, Series, count_of
 from stoichjax.kernel.cpu import Cpu
 from stoichjax.kernel.program import Unsupported
 from stoichjax.kernel.waiting import in_background
@@ -24,7 +25,7 @@ from stoichjax.runtime import cpu_device, float64, is_wide, jit_for_lanes, jit_f
 from stoichjax.solve.options import Settings
 
 _SHORTEST_SERIES = 32  # XLA compiles for each length, so a series is padded to this times a power of two
-_CHECKED_MEMBERS, _CHECKED_STEPS = 8, 300
+_CHECKED_STEPS = 300
 
 _checked: set[Any] = set()
 _refusals: dict[tuple[str, Any], str] = {}  # why a model, by its fingerprint, has no kernel on a device
@@ -64,7 +65,7 @@ class Engine:
             return self._run(backend, function, (model, settings, *shared), own)
         except Unsupported as obstacle:
             message = f"The kernel engine cannot take {obstacle}, so {name_of(model)} runs on the slower vmap engine."
-            _refusals[settings.fingerprint, self.device] = message
+            _refusals[settings.fingerprint, self.device] = f"{message} {obstacle.advice}".rstrip()
             self.repeat_refusal(settings)
             return None
 
@@ -91,25 +92,19 @@ class Engine:
         self, backend: Backend, function: Callable[..., Any], model: Model, settings: Settings, own: Any, shared: Any
     ) -> None:
         """Before a kernel's first use on a GPU, run a few members there and here, too briefly for chaos to matter."""
-        wide = is_wide()
-        kernel = backend, function, jax.tree.structure((model, settings, shared)), wide
-        if kernel in _checked:
+        kernel = backend, function, jax.tree.structure((model, settings, shared)), is_wide()
+        if kernel in _checked or not count_of(own):
             return
-        chosen = np.linspace(0, _count(own) - 1, _CHECKED_MEMBERS).astype(int)
-        few = jax.tree.map(lambda leaf: Series(leaf.values[chosen]) if isinstance(leaf, Series) else leaf[chosen], own)
         brief = model, dataclasses.replace(settings, max_steps=min(settings.max_steps, _CHECKED_STEPS)), *shared
-        there, here = (jax.tree.leaves(self._run(each, function, brief, few)) for each in (backend, Cpu()))
-        # Only in float64 do the two round alike. In float32 a member may come to take other steps.
-        tolerance, needed = (1e-6, 0.75) if wide else (3e-2, 0.5)
-        alike = [np.isclose(a, b, tolerance, tolerance, True).reshape(len(chosen), -1) for a, b in zip(there, here)]
-        if np.hstack(alike).all(axis=1).mean() < needed:
+        on_gpu, on_cpu = (functools.partial(self._run, each, function, brief) for each in (backend, Cpu()))
+        if not agree(on_gpu, on_cpu, own):
             raise Unsupported("this GPU, on which a few members came out otherwise than on the CPU")
         _checked.add(kernel)
 
     def _by_vmap(self, function: Callable[..., Any], model: Model, settings: Settings, own: Any, shared: Any) -> Any:
         self.repeat_refusal(settings)
         own, shared = _plain(own, axis=1), _plain(shared, axis=0)
-        common, count = (model, dataclasses.replace(settings, engine="vmap"), *shared), _count(own)
+        common, count = (model, dataclasses.replace(settings, engine="vmap"), *shared), count_of(own)
         lanes, parts = self.lanes_for(count), []
         for at in range(0, count, lanes):
             block = jax.tree.map(lambda leaf, at=at: padded(leaf[at : at + lanes], lanes), own)
@@ -139,11 +134,6 @@ def padded(values: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
 def power_of(base: int, least: int) -> int:
     """The first power of `base` that is no less than `least`."""
     return base * power_of(base, -(-least // base)) if least > 1 else 1
-
-
-def _count(own: Any) -> int:
-    leaf = jax.tree.leaves(own)[0]
-    return len(leaf.values if isinstance(leaf, Series) else leaf)
 
 
 def _plain(arguments: Any, axis: int) -> Any:

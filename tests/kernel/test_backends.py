@@ -1,12 +1,14 @@
 """Other processors, the GPU's code, the cache on disk, and Ctrl-C."""
 
 import functools
+import itertools
 import os
 import re
 import signal
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -18,6 +20,7 @@ from stoichjax.ensemble import workers
 from stoichjax.kernel import compiled, cpu, cuda
 from stoichjax.kernel.cpu import Cpu, Processor
 from stoichjax.kernel.cuda import Cuda
+from stoichjax.kernel.program import Unsupported
 from stoichjax.kernel.waiting import Cancelled
 from stoichjax.models.inspect import row_of, start_of
 from stoichjax.solve import engines
@@ -93,6 +96,56 @@ def test_a_gpu_that_fails_its_first_check_is_left_to_vmap(on_warp, monkeypatch, 
     with pytest.warns(sj.StoichWarning, match=f"{message}.*vmap"):
         found = engine.map(lambda model, settings, x: model.b * x, LEMMING, settings, rows)
     assert found.tolist() == (0.6 * rows).tolist() and engine.name(settings) == "vmap"
+
+
+@pytest.mark.parametrize("lost", ["every launch", "a later launch", "half of the threads"])
+def test_a_launch_that_did_not_finish_is_an_error(monkeypatch, lost):
+    def counted(_, x):
+        return lax.while_loop(lambda x: x < 1e5, lambda x: x + 1, x)
+
+    backend, starts = Cuda("cpu"), np.arange(8) / 8
+    assert compiled.run(counted, None, starts, backend=backend).tolist() == (1e5 + starts).tolist()
+    proper, launches = cuda._warp().launch, itertools.count()
+
+    def launch(kernel, threads, *arguments, **options):
+        if lost == "half of the threads":
+            proper(kernel, threads // 2, *arguments, **options)
+        elif lost == "a later launch" and next(launches) == 0:
+            proper(kernel, threads, *arguments, **options)
+
+    monkeypatch.setattr(cuda._warp(), "launch", launch)
+    with pytest.raises(Unsupported, match="launch of 8 threads did not finish"):
+        compiled.run(counted, None, starts + 0.01, backend=backend)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::stoichjax.StoichWarning")
+def test_right_float32_code_passes_the_check_where_a_species_dies_out(monkeypatch):
+    model, line = sj.model("lke-two-grazers"), {"K": "0.1:2.2:256"}
+    expected = sj.sweep(model, line, precision="float32")
+    monkeypatch.setattr(workers, "Cpu", lambda **_: Cuda("cpu"))
+    monkeypatch.setattr(engines, "_refusals", {})
+    monkeypatch.setattr(engines, "_checked", set())
+    found = sj.sweep(model, line, precision="float32")
+    assert engines._checked and found.engine == "kernel" and (found.outcome == expected.outcome).mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("system", "release", "advice", "unfit"),
+    [
+        ("Linux", "6.8.0", r"cuda13.*580.*cuda12.*525", "WSL"),
+        ("Linux", "5.15.1-microsoft-standard-WSL2", r"driver in Windows.*cuda13", "only inside"),
+        ("Windows", "11", "only inside WSL2", "Mac"),
+        ("Darwin", "23.0.0", "cannot use the GPU of a Mac", "pip"),
+    ],
+)
+def test_advice_about_a_missing_gpu_fits_the_platform(cli, monkeypatch, system, release, advice, unfit):
+    if jax.default_backend() == "gpu":
+        pytest.skip("this machine has a GPU")
+    monkeypatch.setattr(cuda, "platform", SimpleNamespace(system=lambda: system, release=lambda: release))
+    run = cli("sweep lemming --vary b=0.1:0.7:3 --device gpu --out map.nc")
+    message = " ".join(run.err.split())
+    assert run.status and re.search(f"{advice}.*--device cpu", message) and unfit not in message
 
 
 @pytest.mark.parametrize(
