@@ -1,6 +1,7 @@
 """What selects a model's compiled programs: all that its methods compute, with the values that they close over."""
 
 import hashlib
+import uuid
 import weakref
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from stoichjax.errors import InputError
 from stoichjax.kernel.cache import digest_of
+from stoichjax.kernel.program import Unsupported
 from stoichjax.models.base import (
     Model,
     Values,
@@ -46,7 +48,11 @@ def fingerprint_of(model: Model) -> str:
             switches_of(model),
         )
         return hashlib.sha256(repr(described).encode()).hexdigest()
-    remembered, has_helpers = _traced(model)
+    try:
+        remembered, has_helpers = _traced(model)
+    except Unsupported:  # JAX has changed, and so no compiled program can be known to fit
+        jax.clear_caches()
+        return uuid.uuid4().hex
     found = remembered
     if has_helpers:
         with _attempt(object()):

@@ -109,7 +109,7 @@ def _is_call_of(function: Any, equation: Any) -> bool:
             calls = jax.make_jaxpr(function if axes is None else jax.vmap(function, axes))(*kinds).eqns
         except (TypeError, ValueError):  # it takes no such arguments
             continue
-        if any(digest_of(call.params.get("jaxpr")) == wanted for call in calls):
+        if any(digest_of(call.params["jaxpr"]) == wanted for call in calls if "jaxpr" in call.params):
             return True
     return False
 
