@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from stoichjax.kernel import compiled
+from stoichjax.kernel import blocks, compiled
 from stoichjax.kernel.cpu import Cpu
 from stoichjax.kernel.cuda import Cuda
 from stoichjax.kernel.primitives import ELEMENTWISE, THROUGH_LIBRARY
@@ -209,3 +209,15 @@ def test_a_series_of_any_length(backend, length):
 def test_what_is_lacking_is_named(function, name):
     with pytest.raises(Unsupported, match=name):
         compiled.run(lambda _, x: function(x), None, np.ones((2, 3)), backend=Cpu())
+
+
+def test_a_long_run_of_operations_is_cut_into_blocks(agree, monkeypatch):
+    def chain(x):
+        x = lax.while_loop(lambda x: x.sum() < 20, lambda x: x + jnp.tanh(x * x + 1), x)
+        return jnp.exp(-jnp.tanh(x) * x.sum() / 20)
+
+    monkeypatch.setattr(blocks, "_LONGEST", 7)
+    members = np.linspace(0.1, 6, 44).reshape(11, 4)
+    agree(chain, members)
+    layout = compiled.translate(lambda _, x: chain(x), None, members, written_out=Cpu.written_out).layout
+    assert max(len(block.values) for block in layout.blocks) == 7

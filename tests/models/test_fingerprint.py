@@ -8,6 +8,7 @@ from jax import lax
 
 import stoichjax as sj
 from stoichjax import pure
+from stoichjax.kernel import cache
 from stoichjax.models.fingerprint import fingerprint_of
 from stoichjax.models.inspect import check_model
 from stoichjax.models.symbolic import arrays, evaluation, tracing
@@ -107,3 +108,12 @@ def test_a_jax_that_has_changed_under_the_reader(monkeypatch, module, name, anal
     monkeypatch.setattr(module, name, broken)
     with pytest.warns(sj.StoichWarning, match="cannot be looked into under JAX.*vmap"):
         assert float(ANALYSES[analysis](logistic(lambda x: jnp.stack([x, x])[0] / 3))) == pytest.approx(3, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_jax_whose_programs_have_no_digest(monkeypatch):
+    monkeypatch.setattr(cache, "_parts_of_jaxpr", broken)
+    model = logistic(lambda x: crowding(x % 10))
+    for SETTING["K"] in (1.0, 2.0):
+        with pytest.warns(sj.StoichWarning, match="vmap"):
+            assert float(ANALYSES["simulate"](model)) == pytest.approx(SETTING["K"], rel=1e-6)

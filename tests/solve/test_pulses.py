@@ -122,9 +122,8 @@ def test_a_random_draw_in_the_equations_is_refused():
         sj.simulate(struck(lambda t, c, w: np.random.normal())(), 1)
 
 
-@pytest.mark.parametrize(
-    "link", ["2*{0} - {0}", pytest.param("{0} + sin({0})^2 + cos({0})^2 - 1", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("link", ["2*{0} - {0}", "{0} + sin({0})^2 + cos({0})^2 - 1"])
+@pytest.mark.slow
 def test_a_pulse_behind_a_long_chain_of_definitions(toml, link):
     chain = "\n".join(f'd{k + 1} = "{link.format(f"d{k}")}"' for k in range(30))  # each is t
     text = f'[states]\nx = 1\n[define]\nd0 = "t"\n{chain}\n[equations]\nx = "-x * exp(-((d30 - 7) / 0.01)^2) / 0.01"'

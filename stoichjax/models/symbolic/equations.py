@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.kernel.cache import digest_of
+from stoichjax.kernel.program import Unsupported
 from stoichjax.models.base import Model, Scalar, Values, events_of, has_fixed_equations, states_of, usual_values
 from stoichjax.models.minimum import choose_side, is_watched, unwatched
 from stoichjax.models.schedule import rounding
@@ -190,7 +191,11 @@ def _graph(method: Callable[..., Any], model: Model, scalar: jax.ShapeDtypeStruc
             return method(structure.unflatten(rest[n:]), t, rest[:n])
 
     trace = functools.cache(lambda: jax.make_jaxpr(flat)(*[scalar] * (1 + n + structure.num_leaves)))
-    key = structure, method, scalar, is_wide(), has_fixed_equations(model) or digest_of(trace())
+    try:
+        version: object = has_fixed_equations(model) or digest_of(trace())
+    except Unsupported:  # JAX has changed, and so no earlier graph can be known to fit
+        version = object()
+    key = structure, method, scalar, is_wide(), version
     if (found := _graphs.get(key)) is None:
         if len(_graphs) >= KEPT:
             _graphs.clear()

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from stoichjax.kernel.cache import digest_of
+from stoichjax.kernel.jaxprs import is_literal
 from stoichjax.models import marks
 from stoichjax.models.symbolic import arrays
 from stoichjax.models.symbolic.arrays import entries
@@ -80,7 +80,7 @@ def read(graph: Graph, program: Any, arguments: Sequence[Any], located: bool = T
 
     def value(variable: Any) -> Any:
         dtype = getattr(variable.aval, "dtype", None)
-        return graph.constant(variable.val, dtype) if isinstance(variable, Literal) else known[variable]
+        return graph.constant(variable.val, dtype) if is_literal(variable) else known[variable]
 
     for equation in jaxpr.eqns:
         results = _Reader(graph, equation, located).results([value(variable) for variable in equation.invars])
