@@ -73,7 +73,7 @@ def labels(field: _Labelled) -> _Labelled:
     if not isinstance(field, xr.DataArray):
         raise InputError(f"labels takes a result or one of its fields, not a {type(field).__name__}. Apply it earlier.")
     # Some steps of xarray drop a field's attributes, or keep only those of the first of several fields.
-    meanings = getattr(field.data, "words", words_of(field))
+    meanings: Sequence[str] = getattr(field.data, "words", words_of(field))
     if not meanings:
         raise InputError(f"{field.name!r} does not hold one kind of code, so it has no labels.")
     words, codes = np.array([*meanings, ""]), np.asarray(field.values)

@@ -26,7 +26,7 @@ _DOUBLINGS = 40
 _SAMPLES, _GRID = 4000, 160
 
 
-class Run(NamedTuple):
+class CellRun(NamedTuple):
     outcome: xr.Dataset  # a sweep of this one cell
     series: xr.Dataset
 
@@ -51,7 +51,7 @@ def study(view: View, place: Mapping[str, float], shown: Sequence[str], stop: th
     vary = {name: [value] for name, value in place.items()}
     outcome = sweep(view.model, vary, init=view.init, options=view.options, stop=stop)
     series = _run(model, init, view, outcome, stop)
-    yield Run(outcome, series)
+    yield CellRun(outcome, series)
     try:
         if not np.isfinite(outcome["period"].item()):
             raise NoAnswerError("This cell does not settle on a cycle, so it has no period.")

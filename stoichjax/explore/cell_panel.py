@@ -9,7 +9,7 @@ from bokeh.models import ColumnDataSource, FactorRange, Range1d
 from bokeh.models.widgets.inputs import Select
 from bokeh.plotting import figure
 
-from stoichjax.explore.cell import Geometry, Indices, Run, extent
+from stoichjax.explore.cell import CellRun, Geometry, Indices, extent
 from stoichjax.explore.markup import block, escaped, explained, inert
 from stoichjax.models.base import Model, states_of
 from stoichjax.plot import colours, typeset
@@ -71,7 +71,7 @@ class CellPanel:
         self._bars.y_range.factors, self._key.text = [], ""
 
     def show(self, place: dict[str, float], result: object) -> None:
-        if isinstance(result, Run):
+        if isinstance(result, CellRun):
             self._show_run(place, result)
         elif isinstance(result, Indices):
             self._show_indices(result)
@@ -85,7 +85,7 @@ class CellPanel:
     def _where(self, place: dict[str, float]) -> str:
         return escaped(", ".join(self._wording.value(name, value) for name, value in place.items()))
 
-    def _show_run(self, place: dict[str, float], run: Run) -> None:
+    def _show_run(self, place: dict[str, float], run: CellRun) -> None:
         wording, t = self._wording, run.series["t"].values
         said = [classes_of(run.outcome, by, wording)[0].text for by in ("outcome", *own_categories(run.outcome))]
         if np.isfinite(period := run.outcome["period"].item()):

@@ -28,7 +28,7 @@ _CODE = (
 )
 
 
-class Page:
+class ExplorerPage:
     """All methods run on the server's thread. Results come back to it through the document's next tick."""
 
     def __init__(self, document: Document, view: View, sample: xr.Dataset, field: str, sharpener: Sharpener) -> None:

@@ -23,7 +23,7 @@ from tornado.netutil import bind_sockets
 from tornado.web import ErrorHandler, HTTPError, RequestHandler
 
 from stoichjax.errors import InputError, unknown, whole
-from stoichjax.explore.page import Page
+from stoichjax.explore.page import ExplorerPage
 from stoichjax.explore.view import View, axes_of
 from stoichjax.explore.work import THREAD, Sharpener
 from stoichjax.models import registry
@@ -107,8 +107,8 @@ class Explorer:
             self._sockets[0].close()
             raise
         self._view, self._sharpener, self._port = view, Sharpener(), self._sockets[0].getsockname()[1]
-        self._pages: dict[str, Page] = {}
-        self._latest: Page | None = None
+        self._pages: dict[str, ExplorerPage] = {}
+        self._latest: ExplorerPage | None = None
         self.url = f"http://{LOOPBACK}:{self._port}/"
         started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve(started)), daemon=True)
@@ -178,7 +178,7 @@ class Explorer:
         await listener.close_all_connections()
 
     def _new_page(self, document: Document) -> None:
-        page = self._latest = Page(document, self._view, self._sample, self._field, self._sharpener)
+        page = self._latest = ExplorerPage(document, self._view, self._sample, self._field, self._sharpener)
         self._pages[page.token] = page
         document.on_session_destroyed(lambda context: self._pages.pop(page.token).close())
 
@@ -203,7 +203,7 @@ class _OwnOriginOnly(BokehTornado):
 class _Download(RequestHandler):
     """The map that one tab shows, as a file."""
 
-    def initialize(self, pages: Mapping[str, Page]) -> None:
+    def initialize(self, pages: Mapping[str, ExplorerPage]) -> None:
         self._pages = pages
 
     def get(self, token: str, name: str) -> None:

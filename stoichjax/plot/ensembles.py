@@ -18,7 +18,7 @@ from stoichjax.files import PathLike
 from stoichjax.plot import colours, typeset
 from stoichjax.plot.axes import entries_of, legend, legend_beside, plain_ticks, set_axis, set_title
 from stoichjax.plot.page import Page, house_style
-from stoichjax.plot.series import shown, stacked
+from stoichjax.plot.series import names_to_show, stacked
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.views import At, colour_bar, colour_scale, is_geometric, label_axes, paint, view_of
 from stoichjax.plot.wording import Wording
@@ -53,7 +53,7 @@ def ensemble(
     page, wording = Page(path, size, dpi, axes), Wording.of(result)
     if result.attrs["summary"] == "risk":
         return page.finish(_risk(page, result, show, at, wording))
-    names = shown(result, show)
+    names = names_to_show(result, show)
     part, title = _cut(result, at, wording)
     part, panels = part.isel(t=_evenly(part.sizes["t"], _MOST_TIMES)).sortby("t"), stacked(page, result, names)
     draw = _fans if result.attrs["summary"] == "quantiles" else _spaghetti

@@ -19,7 +19,7 @@ from stoichjax.plot.axes import legend, legend_beside, room, set_axis, set_title
 from stoichjax.plot.classes import Class, categorical, classes_of, codes_of, estimates
 from stoichjax.plot.page import FULL_HEIGHT, FULL_WIDTH, Page, house_style
 from stoichjax.plot.sizes import Size
-from stoichjax.plot.views import At, View, colour_bar, colour_scale, label_axes, paint, view_of
+from stoichjax.plot.views import At, GridView, colour_bar, colour_scale, label_axes, paint, view_of
 
 _PANEL = 2.3  # inches: the least width of a map beside others
 _MANY_DOTS = 2000  # more go into a vector file as an image
@@ -157,13 +157,13 @@ def is_signed(field: str) -> bool:
     return field.startswith("sensitivity_") or field == "lyapunov"
 
 
-def sweep_view(grid: xr.Dataset, at: At) -> View:
+def sweep_view(grid: xr.Dataset, at: At) -> GridView:
     if not isinstance(grid, xr.Dataset) or grid.attrs.get("kind") != "sweep":
         raise InputError("This plot needs the result of a sweep.")
     return view_of(grid, "outcome", at)
 
 
-def _panels(page: Page, view: View, names: list[str], most_columns: int, height: float) -> list[Axes]:
+def _panels(page: Page, view: GridView, names: list[str], most_columns: int, height: float) -> list[Axes]:
     """As many side by side as the width has room for."""
     width, tall = page.sizing.width or FULL_WIDTH, page.sizing.height
     columns = most_columns if tall and tall < width else max(min(most_columns, int(width / _PANEL)), 1)
@@ -173,7 +173,7 @@ def _panels(page: Page, view: View, names: list[str], most_columns: int, height:
     return page.panels(names, width, min(0.2 + height * scale * rows, max(FULL_HEIGHT, 1.7 * rows)), columns)
 
 
-def _share_labels(view: View, panels: list[Axes]) -> None:
+def _share_labels(view: GridView, panels: list[Axes]) -> None:
     """Maps in one row have one vertical axis."""
     for ax in panels if len(view.names) == 2 else ():
         if not ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
@@ -201,7 +201,7 @@ def _key_below(ax: Axes, entries: dict[str, Any]) -> None:
     legend(ax, entries, max(room(ax, "x"), 38), borderaxespad=0, borderpad=0, handlelength=1.2, **placing)
 
 
-def draw_classes(view: View, by: str | None, ax: Axes) -> dict[str, Any]:
+def draw_classes(view: GridView, by: str | None, ax: Axes) -> dict[str, Any]:
     """Draw a field of classes, and return the entries of its legend."""
     by = by or categorical(view.grid)[0]
     classes = classes_of(view.grid, by, view.wording)
@@ -219,7 +219,7 @@ def draw_classes(view: View, by: str | None, ax: Axes) -> dict[str, Any]:
     return {each.text: swatch(each.colour) for each in classes}
 
 
-def _tag(view: View, region: Class, ax: Axes) -> None:
+def _tag(view: GridView, region: Class, ax: Axes) -> None:
     """Write a region's short name at the point that is deepest within it, if there is room."""
     picks = [((np.arange(_THUMBNAIL) + 0.5) * length / _THUMBNAIL).astype(int) for length in region.cells.shape]
     core, depth = region.cells[np.ix_(*picks)], 0
@@ -237,13 +237,13 @@ def _tag(view: View, region: Class, ax: Axes) -> None:
         ax.text(x, y, typeset.literal(region.tag), color=ink, **style)
 
 
-def _amplitude(view: View, state: str) -> xr.DataArray:
+def _amplitude(view: GridView, state: str) -> xr.DataArray:
     top, bottom = view.grid[f"{state}_max"], view.grid[f"{state}_min"].values
     spread = np.subtract(top.values, bottom, out=np.full(top.shape, np.nan), where=top.values > bottom)
     return top.copy(data=spread).rename(f"{state}_amplitude")
 
 
-def _numbers(view: View, field: xr.DataArray, ax: Axes, below: bool = False) -> None:
+def _numbers(view: GridView, field: xr.DataArray, ax: Axes, below: bool = False) -> None:
     """Draw a field of numbers, with its colour bar beside it or `below`."""
     values, title, signed = np.asarray(field.values, float), view.wording.field(field), is_signed(str(field.name))
     set_title(ax, title)
@@ -265,7 +265,7 @@ def _numbers(view: View, field: xr.DataArray, ax: Axes, below: bool = False) -> 
         ax.text(0.5, 0.5, "no cycles" if below else "no values", transform=ax.transAxes, ha="center")
 
 
-def _hatch_estimates(view: View, values: np.ndarray, ax: Axes) -> None:
+def _hatch_estimates(view: GridView, values: np.ndarray, ax: Axes) -> None:
     estimated = estimates(view.grid) & np.isfinite(values)
     if estimated.any() and values.ndim == 2 and min(values.shape) > 1:
         x, y = (view.grid[name].values for name in view.names)
@@ -281,7 +281,7 @@ def _note(ax: Axes, text: str) -> None:
     ax.text(0.98, 0.02, text, transform=ax.transAxes, bbox={"facecolor": "white", "linewidth": 0, "pad": 1}, **style)
 
 
-def _dots(view: View, values: np.ndarray, ax: Axes, colour: str) -> None:
+def _dots(view: GridView, values: np.ndarray, ax: Axes, colour: str) -> None:
     along = view.grid[view.names[0]].values
     estimated, many = estimates(view.grid) & np.isfinite(values), len(along) > _MANY_DOTS
     ax.plot(along, np.where(estimated, np.nan, values), ".", color=colour, markersize=2.5, rasterized=many)
@@ -293,7 +293,7 @@ def _dots(view: View, values: np.ndarray, ax: Axes, colour: str) -> None:
     set_axis(ax, "y", "")
 
 
-def _range(view: View, state: str, ax: Axes) -> None:
+def _range(view: GridView, state: str, ax: Axes) -> None:
     for end in ("min", "max"):
         _dots(view, view.grid[f"{state}_{end}"].values, ax, colours.of_state(state, view.wording.states))
     units = view.grid[f"{state}_max"].attrs.get("units", "")

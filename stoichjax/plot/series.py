@@ -38,7 +38,7 @@ def time_series(
     """
     if not isinstance(run, xr.Dataset) or "t" not in run.dims or run.attrs.get("kind") == "ensemble":
         raise InputError("This plot needs one run of simulate. For many, use plot.ensemble.")
-    page, wording, names = Page(path, size, dpi, axes), Wording.of(run), shown(run, show)
+    page, wording, names = Page(path, size, dpi, axes), Wording.of(run), names_to_show(run, show)
     categories = [str(name) for name, values in run.items() if "flag_meanings" in values.attrs]
     if color_by is not None and color_by not in categories:
         raise unknown("category to colour by", color_by, categories)
@@ -60,7 +60,7 @@ def time_series(
     return page.finish(panels[0])
 
 
-def shown(result: xr.Dataset, show: str | Sequence[str] | None) -> list[str]:
+def names_to_show(result: xr.Dataset, show: str | Sequence[str] | None) -> list[str]:
     """The quantities that get a panel each: by default, the states."""
     through_time = [str(name) for name, values in result.items() if "t" in values.dims]
     names = [show] if isinstance(show, str) else list(show or json.loads(result.attrs["start"]))

@@ -22,14 +22,14 @@ _OUTLINED = 300  # up to this many points have an outline, without which pale on
 _LOG_RATIO = 300  # values that span more than this factor are coloured by their logarithm
 
 
-class View(NamedTuple):
+class GridView(NamedTuple):
     grid: xr.Dataset  # not read until it is drawn
     names: list[str]  # one or two, for the horizontal and the vertical axis
     title: str
     wording: Wording
 
 
-def view_of(grid: xr.Dataset, field: str, at: At) -> View:
+def view_of(grid: xr.Dataset, field: str, at: At) -> GridView:
     """At most two sorted axes of `field`, thinned to what a picture can show. Others are cut at `at`, or halfway."""
     axes, wording = [str(name) for name in grid[field].dims], Wording.of(grid)
     at = {name: finite(f"The value of {name} in at", value) for name, value in (at or {}).items()}
@@ -39,7 +39,7 @@ def view_of(grid: xr.Dataset, field: str, at: At) -> View:
     title = typeset.literal(grid.attrs["model"])
     if "point" in axes:
         thinned = grid.isel(point=slice(None, None, math.ceil(grid.sizes["point"] / _DOTS)))
-        return View(thinned, grid.attrs["varied"].split()[:2], title, wording)
+        return GridView(thinned, grid.attrs["varied"].split()[:2], title, wording)
     free = [name for name in axes if name not in at]
     drawn = ([name for name in free if grid.sizes[name] > 1] or free or axes)[:2]
     picks: dict[str, Any] = {}
@@ -50,10 +50,10 @@ def view_of(grid: xr.Dataset, field: str, at: At) -> View:
         else:
             k = np.argmin(np.abs(values - at[name])) if name in at else len(values) // 2
             picks[name], title = order[k], f"{title}, {wording.value(name, values[k])}"
-    return View(grid.isel(picks), drawn, title, wording)
+    return GridView(grid.isel(picks), drawn, title, wording)
 
 
-def paint(view: View, values: np.ndarray, ax: Axes, **style: Any) -> Any:
+def paint(view: GridView, values: np.ndarray, ax: Axes, **style: Any) -> Any:
     """Colour each cell. In a vector file the cells are one embedded image, however many they are."""
     x, y = (view.grid[name].values for name in view.names)
     label_axes(view, ax)
@@ -64,7 +64,7 @@ def paint(view: View, values: np.ndarray, ax: Axes, **style: Any) -> Any:
     return ax.pcolormesh(_edges(x), _edges(y), values.T, rasterized=True, **style)
 
 
-def label_axes(view: View, ax: Axes) -> None:
+def label_axes(view: GridView, ax: Axes) -> None:
     for letter, name in zip("xy", view.names):
         log = "point" not in view.grid.dims and is_geometric(view.grid[name].values)
         set_axis(ax, letter, view.wording.axis(view.grid[name]), log)
