@@ -23,7 +23,7 @@ from stoichjax.solve.linear import choose, diagonal
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import pools
-from stoichjax.solve.settle.capture import stability
+from stoichjax.solve.settle.capture import rounding_of, stability
 from stoichjax.solve.settle.measure import FADE, Orbit, Period, Settled, measure
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, logged_of
 
@@ -111,9 +111,8 @@ def is_at_rest(rates: Array, jacobian: Array, gone: Array) -> Array:
 
 def is_rounding(jacobian: Array) -> Array:
     """Which pools are held up by an inflow that would vanish if the other states were rounded otherwise."""
-    turnover, limits = -diagonal(jacobian), precision_of(jacobian)
-    uncertain = 1e3 * limits.eps * jnp.max(jnp.abs(jacobian), axis=1)
-    return (uncertain > turnover) & (turnover > limits.still * jnp.max(turnover))
+    turnover = -diagonal(jacobian)
+    return (rounding_of(jacobian) > turnover) & (turnover > precision_of(jacobian).still * jnp.max(turnover))
 
 
 def _of_cycle(model: Model, settings: Settings, claim: Settled) -> Audit:
@@ -208,5 +207,8 @@ def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     shown = floored(model, tuple(jnp.where(gone & ~accumulators(model), 0, state)))
     derived = equations.derived(model, jnp.zeros_like(size), shown) if model.watched else {}
     low = jnp.append(state, jnp.array([derived[name] for name in model.watched], state.dtype))
-    may_invade, none = ~(invasion.upper_bound(rates, rare) <= 0), jnp.int32(0)
+    may_invade, none = (
+        ~(invasion.upper_bound(rates - pools.fed(model) * rounding_of(jacobian), rare) <= 0),
+        jnp.int32(0),
+    )
     return Audit(holds, may_invade, gone, none, none + 1, jnp.full_like(size, jnp.nan), low, state, state)

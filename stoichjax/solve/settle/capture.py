@@ -12,8 +12,9 @@ from jax import Array
 
 from stoichjax.models.base import Model, Values
 from stoichjax.solve.coordinates import decode, field, floor_of
-from stoichjax.solve.linear import factorize, times
+from stoichjax.solve.linear import diagonal, factorize, times
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.totals import Totals, normals_at, restored
 
 _ITERATIONS = 3
@@ -52,7 +53,8 @@ def capture(
         jacobian, rate = jax.jacfwd(rates, has_aux=True)(z)
         jacobian, rate = jnp.where(pairs, jacobian * scale, 0), jnp.where(present, rate, 0)
         # The Jacobian for relative changes of the densities, in which a species that dies out moves by -1.
-        linear = jacobian + eye * jnp.where(is_log, rate, 0)
+        # Once it is known to, its own row no longer matters to the others.
+        linear = jnp.where(dying[:, None] & ~dying, 0, jacobian + eye * jnp.where(is_log, rate, 0))
         size = jnp.max(jnp.abs(linear))
         # A change of a total would stay for ever. Here it is made to decay, which moves no other eigenvalue.
         normals, offsets = normals_at(model, totals, z, logged, scale, present)
@@ -61,9 +63,14 @@ def capture(
         shift = jnp.where(conserved, limits.eps**0.5, 10 * limits.eps) * size + floor_of(z) ** 2
         move = jnp.stack(factorize(shift * eye - linear)(list(rate_within)))
         first = count == 0
-        dying = jnp.where(first, is_log & (jnp.abs(move + 1) < _SLIGHT) & (rate < 0), dying)
-        influence = jnp.max(jnp.abs(times(jacobian, dying.astype(z.dtype))))
-        harmless = ~first | (influence <= _SLIGHT * limits.capture * jnp.min(jnp.where(dying, -rate, jnp.inf)))
+        emptied = pools.fed(model) & (move < _SLIGHT - 1)  # Newton's step overshoots where an inflow ends as a square
+        dying = jnp.where(first, is_log & (emptied | (jnp.abs(move + 1) < _SLIGHT) & (rate < 0)), dying)
+        # A pool's own inflow is judged at the end, once the others have converged.
+        felt = jnp.abs(times(jacobian, dying.astype(z.dtype)))
+        influence = jnp.max(jnp.where(emptied & (move < -1 - _SLIGHT), 0, felt))
+        decline = jnp.min(jnp.where(dying, jnp.where(rate < 0, -rate, -diagonal(linear)), jnp.inf))
+        harmless = ~first | (influence <= _SLIGHT * limits.capture * decline)
+        harmless &= (count < _ITERATIONS - 1) | ~jnp.any(dying & pools.fed(model) & (rate > rounding_of(jacobian)))
         distance = jnp.max(jnp.where(dying, 0, jnp.abs(move)))
         allowed = jnp.where(first, limits.capture, jnp.maximum(_CONTRACTION * last, _SLIGHT * limits.capture**2))
         allowed = jnp.where(first & conserved, limits.still, allowed)
@@ -93,6 +100,11 @@ def capture(
     at_rest = still & jnp.all(point == z)
     stable, neutral = stability(linear, near)
     return Capture(near & (at_rest | stable), point, dying, neutral)
+
+
+def rounding_of(jacobian: Array) -> Array:
+    """By how much each rate might differ if the states were rounded otherwise."""
+    return 1e3 * precision_of(jacobian).eps * jnp.max(jnp.abs(jacobian), axis=1)
 
 
 def stability(matrix: Array, asked: Array) -> tuple[Array, Array]:
