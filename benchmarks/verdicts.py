@@ -10,6 +10,7 @@ and resumed, and processes with different seeds can share a file. After a change
 """
 
 import argparse
+import gc
 import json
 import sys
 import tempfile
@@ -144,6 +145,7 @@ def main():
     parser.add_argument("--out", type=Path, help="the file of results, one JSON line for each model")
     parser.add_argument("--show", type=int, metavar="SEED", help="print this model; without --out, check it afresh")
     asked = parser.parse_args()
+    gc.set_threshold(100_000)  # as the command line does, since tracing makes many small objects
     checks = [each for check in asked.checks or ["sweeps"] for each in (RELATIONS if check == "relations" else [check])]
     if set(checks) - set(CHECKS):
         parser.error(f"choose checks from relations, {', '.join(CHECKS)}")

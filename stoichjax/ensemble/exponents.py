@@ -11,6 +11,7 @@ from stoichjax.models.structure import accumulators
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.settle.audit import growth_on, linearized, rare_states
+from stoichjax.solve.settle.irregular import TORUS
 from stoichjax.solve.settle.lyapunov import largest_exponent
 from stoichjax.solve.settle.measure import Settled
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, UNRESOLVED
@@ -20,12 +21,12 @@ from stoichjax.solve.settle.stages import AttractorResult, take
 def exponents(
     engine: Engine, model: Model, settings: Settings, rows: np.ndarray, result: AttractorResult
 ) -> np.ndarray:
-    """It is 0 on an unforced cycle, and NaN where a member did not run."""
+    """It is 0 on an unforced cycle and on a torus, and NaN where a member did not run."""
     reached, found = result.settled, np.full(len(rows), np.nan)
     rests = reached.outcome == EQUILIBRIUM
     attracted = rests | ((reached.outcome == CYCLE) & settings.forced)
-    found[reached.outcome == CYCLE] = 0.0
-    if (moves := (reached.outcome == UNRESOLVED) | (attracted & ~rests)).any():
+    found[(reached.outcome == CYCLE) | (result.reason == TORUS)] = 0.0
+    if (moves := ((reached.outcome == UNRESOLVED) & (result.reason != TORUS)) | (attracted & ~rests)).any():
         found[moves] = engine.map(_along_orbit, model, settings, *take((rows, reached), moves))
     if rests.any():
         matrices = engine.map(_survivors_jacobian, model, settings, *take((rows, reached), rests))

@@ -40,14 +40,14 @@ class Observation(NamedTuple):
     """What a plain run has shown."""
 
     reason: Array  # BUDGET if the orbit may yet settle
-    orbit: Orbit  # where the run ended, with the peaks after which it seemed to return, or 0
+    orbit: Orbit  # near the end of the run, with the peaks after which it seemed to return, or 0 if not on a peak
     low: Array
     high: Array
     mean: Array
     rate: Array  # each state's mean gain
     stretch: Array  # the logarithm of a tangent's growth from one peak to the next, on average
     resting: Array  # it has stopped peaking, or barely moves
-    returns_after: Array  # the peaks after which it last seemed to return, or 0
+    returned: Array  # it has lately come close to an earlier peak
 
 
 class _Position(NamedTuple):
@@ -266,12 +266,15 @@ def _estimates(
     unbounded = growth & counted & (escapes.keeps_rising(run.heights) | escapes.has_escaped(z, is_log))
     low, high = jnp.where(unbounded & (last < 0), -jnp.inf, low), jnp.where(unbounded & (last > 0), jnp.inf, high)
     mean = jnp.where(unbounded, jnp.sign(last) * jnp.inf, mean)
-    on_peak = run.position.peak_steps == run.position.integrator.steps
-    peaks = jnp.where(on_peak, jnp.maximum(run.recurrence.period, 1), 0)
-    orbit = Orbit(z, is_log, section, peaks, gone | ~counted, jnp.int32(loop.LEAVING), 0 * z, jnp.zeros_like(gone))
+    # A search goes on from a peak if it can: from the last close return, or under a forcing from any earlier one.
+    returned = (run.recurrence.period > 0) | settings.forced
+    on_peak = returned | (run.position.peak_steps == run.position.integrator.steps)
+    peaks, resumed = jnp.where(on_peak, jnp.maximum(run.recurrence.period, 1), 0), run.recurrence.anchor
+    resumed = jnp.where(returned & ((run.reason == BUDGET) | (run.reason == TORUS)), resumed, z)
+    orbit = Orbit(resumed, is_log, section, peaks, gone | ~counted, jnp.int32(loop.LEAVING), 0 * z, gone & False)
     low, high, mean = (jnp.where(gone, 0, each) for each in (low, high, mean))
     stretch = (window.stretch + previous.stretch) / jnp.maximum(window.peaks + previous.peaks, 1)
     swing = norm((window.high - window.low) * run.weights(is_log, counted & ~run.faint & ~gone))
     resting = (_is_silent(run) | (swing < _STILL)) & (not settings.forced)
     rate = (last - first) / duration
-    return Observation(run.reason, orbit, low, high, mean, rate, stretch, resting, run.recurrence.period)
+    return Observation(run.reason, orbit, low, high, mean, rate, stretch, resting, run.recurrence.period > 0)

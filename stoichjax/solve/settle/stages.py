@@ -32,7 +32,7 @@ from stoichjax.solve.settle.rounds import settle_row
 
 NO_REASON = -1
 _PATH_RTOL = 1e-2  # of the search's: on a continuum no error dies away
-_WEAK_CHAOS = 0.1  # a lower stretch from peak to peak may be the solver's own doing
+_WEAK_CHAOS = 1.0  # a lower stretch from peak to peak may be the solver's own doing
 _TIGHTER, _LONGER = 1e-3, 4  # the tolerance and the budget of the run that such chaos must survive
 
 # (model, settings, rows, attempts) -> what `settle_row` gives for each
@@ -76,8 +76,7 @@ def attractors(
     """What becomes of each row. See `retries` for those that need other settings."""
     stages = _Stages(engine, model, settings, rows, settler or functools.partial(engine.map, settle_row))
     stages.search_again()
-    stages.follow_paths()
-    stages.audit_all()
+    stages.confirm(np.arange(len(rows)))
     stages.close()
     return stages.result
 
@@ -137,42 +136,49 @@ class _Stages:
                 seen = self._observe(which, last_try=False)
                 which, orbit = take((which, seen.orbit), seen.reason == BUDGET)
             if len(which):
-                # The plain run's errors would stay in an invariant.
-                resumes = ~self.settled.conserved[which]
-                attempts = Attempt(np.full(len(which), surveys, np.int32), resumes, orbit.z, orbit.section, orbit.peaks)
-                put(self.settled, which, self.settler(self.model, self.settings, self.rows[which], attempts))
+                put(self.settled, which, self._search_from(which, orbit, surveys))
 
-    def follow_paths(self) -> None:
-        """Follow the members that are on a continuum, and those in which a state has stopped adding up."""
+    def confirm(self, which: np.ndarray) -> None:
+        """Audit the verdicts on these members. One that fails is run plainly, with no trust in who died out."""
         for outcome in (EQUILIBRIUM, CYCLE):
-            which = np.flatnonzero(self.settled.outcome == outcome)
-            stopped = self._note_rates(which, outcome)
-            # A member that has taken no leaps, and short steps, has kept to its own path.
-            drifted = self.settled.neutral[which] & ~self.settled.conserved[which]
-            which, stopped, drifted = take((which, stopped, drifted), drifted | stopped.any(axis=1))
-            converged = self._follow(which, outcome, take(self.settled.orbit, which), stopped)
-            if outcome == CYCLE:  # leaps can carry a growing state to where one lap's gain is lost in its size
-                self.settled.outcome[which[drifted & ~converged]] = UNRESOLVED
-
-    def audit_all(self) -> None:
-        """Audit every verdict. A member that fails is run plainly, with no trust in who was said to die out."""
-        claimed = self.settled.outcome.copy()
-        self._audit(np.flatnonzero((claimed == EQUILIBRIUM) | (claimed == CYCLE)))
+            self._follow_paths(which[self.settled.outcome[which] == outcome], outcome)
+        claimed = self.settled.outcome[which]
+        self._audit(which[(claimed == EQUILIBRIUM) | (claimed == CYCLE)])
         for outcome in (EQUILIBRIUM, CYCLE):
-            which = np.flatnonzero((claimed == outcome) & (self.settled.outcome == UNRESOLVED))
-            self._fall_back(which, outcome, take(self.settled.orbit, which))
+            failed = which[(claimed == outcome) & (self.settled.outcome[which] == UNRESOLVED)]
+            self._fall_back(failed, outcome, take(self.settled.orbit, failed))
 
     def close(self) -> None:
         """Give each open member a last chance, and then its reason."""
         if len(which := np.flatnonzero(self._open())):
             seen = self._observe(which, last_try=True)
-            for outcome, likely in ((EQUILIBRIUM, seen.resting), (CYCLE, ~seen.resting & (seen.returns_after > 0))):
-                chosen, orbit = take(
-                    (which, seen.orbit._replace(peaks=seen.returns_after)), likely & self._open()[which]
-                )
+            # A cycle of many peaks that attracts only weakly looks like a torus.
+            if (returned := seen.returned & np.isin(seen.reason, (BUDGET, TORUS))).any():
+                found = self._search_from(which[returned], take(seen.orbit, returned), SURVEYS[1])
+                cycles, found = take((which[returned], found), found.outcome == CYCLE)
+                put(self.settled, cycles, found)
+                self.confirm(cycles)
+                self.result.reason[self.settled.outcome == CYCLE] = NO_REASON
+            for outcome, likely in ((EQUILIBRIUM, seen.resting), (CYCLE, ~seen.resting & seen.returned)):
+                chosen, orbit = take((which, seen.orbit), likely & self._open()[which])
                 self._fall_back(chosen, outcome, orbit)
         self.result.reason[self._open()] = BUDGET
         self.result.reason[(self.settled.outcome == UNRESOLVED) & self.settled.sliding] = SLIDING
+
+    def _search_from(self, which: np.ndarray, orbit: Orbit, surveys: int) -> Settled:
+        resumes = ~self.settled.conserved[which]  # the plain run's errors would stay in an invariant
+        attempts = Attempt(np.full(len(which), surveys, np.int32), resumes, orbit.z, orbit.section, orbit.peaks)
+        return self.settler(self.model, self.settings, self.rows[which], attempts)
+
+    def _follow_paths(self, which: np.ndarray, outcome: int) -> None:
+        """Follow the members that are on a continuum, and those in which a state has stopped adding up."""
+        stopped = self._note_rates(which, outcome)
+        # A member that has taken no leaps, and short steps, has kept to its own path.
+        drifted = self.settled.neutral[which] & ~self.settled.conserved[which]
+        which, stopped, drifted = take((which, stopped, drifted), drifted | stopped.any(axis=1))
+        converged = self._follow(which, outcome, take(self.settled.orbit, which), stopped)
+        if outcome == CYCLE:  # leaps can carry a growing state to where one lap's gain is lost in its size
+            self.settled.outcome[which[drifted & ~converged]] = UNRESOLVED
 
     def _open(self) -> np.ndarray:
         return (self.settled.outcome == UNRESOLVED) & (self.result.reason == NO_REASON) & ~self.settled.sliding

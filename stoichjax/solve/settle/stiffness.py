@@ -11,7 +11,7 @@ from stoichjax.solve.coordinates import field
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.stepper import loop
 
-_HELD_BACK = 1.0  # the step times the fastest rate. Tsit5 is stable up to 3.5, and accuracy alone keeps it far lower.
+_HELD_BACK = 2.0  # the step times the fastest rate. Tsit5 is stable up to 3.5, and accuracy alone keeps it below 1.
 _PATIENCE = 10  # the stiff solver takes long to compile, so a member may first spend one part in so many of its budget
 
 
