@@ -128,7 +128,10 @@ def begin(
         neutral=no,
         patience=jnp.int32(UNLIMITED if attempt is None else attempt.surveys),
         steps=none,
-        stiffness=no_stiffness(anchor),
+        # A way to the first lap that gave up is tried again by the stiff solver.
+        stiffness=no_stiffness(anchor)._replace(
+            steps=jnp.where(jnp.isnan(z[0]), settings.max_steps, 0).astype(jnp.int32)
+        ),
         largest=0 * anchor,
         plan=plan,
         prediction=Prediction(no, anchor, 0 * anchor, 0 * anchor, jnp.zeros((n, n), zero.dtype), zero, zero),

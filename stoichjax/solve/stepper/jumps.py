@@ -125,4 +125,4 @@ def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Sca
 
 
 def any_changed(old: Any, new: Any) -> Array:
-    return functools.reduce(jnp.logical_or, (a != b for a, b in zip(old, new)), jnp.bool_(False))
+    return functools.reduce(jnp.logical_or, (jnp.abs(a - b) > 0 for a, b in zip(old, new)), jnp.bool_(False))

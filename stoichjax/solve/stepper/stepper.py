@@ -69,8 +69,9 @@ class Stepper:
         used, h = self._length(stride, end_time)
         step = attempt(self.solver, lambda t, z: self._probe(t, z, sides), t, z, used)
         judged, start, size = stop_gradient((step, z, used))
-        atols = self._tolerances(t, start, judged, size)
-        error, inside = self._error(judged, start, atols), control.in_domain(self.model, judged.end, self.goal.logged)
+        atols = control.absolute_tolerances(self.model, start, self.goal.logged, self.goal.atol)
+        error = self._error(t, judged, size, start, atols)
+        inside = control.in_domain(self.model, judged.end, self.goal.logged)
         accurate = decided((error <= 1) & inside, t)
 
         gaps = list(zip(*(each.gaps for each in judged.probes)))
@@ -198,19 +199,15 @@ class Stepper:
             used = exact if end_time is None else jnp.where(used == end_time - t, used, exact)
         return used, h
 
-    def _tolerances(self, t: Scalar, start: Values, step: Step, size: Scalar) -> Values:
-        """No density needs to be more accurate than the rounding of the time allows."""
-        atols = control.absolute_tolerances(self.model, start, self.goal.logged, self.goal.atol)
-        share = _INSTANT / 16 * control.least_size(t) / size
-        parts = zip(atols, step.slopes[1], self.goal.logged, coordinates.ran_out(self.model, start, self.goal.logged))
-        return tuple(atol + jnp.where(log ^ out, 0, share * jnp.abs(slope)) for atol, slope, log, out in parts)
-
-    def _error(self, step: Step, start: Values, atols: Values) -> Scalar:
-        goal, errors = self.goal, list(step.error)
-        # Inflow to a density that has run out must be caught as it begins.
-        for i, out in enumerate(coordinates.ran_out(self.model, start, goal.logged)):
-            errors[i] = coordinates.either(out, step.slopes[1][i] * (goal.rtol / atols[i]), errors[i])
-        return control.error_ratio(errors, start, step.end, goal.logged, goal.rtol, atols)
+    def _error(self, t: Scalar, step: Step, size: Scalar, start: Values, atols: Values) -> Scalar:
+        goal, errors, allowed = self.goal, [], []
+        # No state needs to be more accurate than the rounding of the time allows.
+        share, outs = _INSTANT / 16 * control.least_size(t) / size, coordinates.ran_out(self.model, start, goal.logged)
+        for error, slope, atol, out in zip(step.error, step.slopes[1], atols, outs):
+            allowed.append(atol + share * jnp.abs(slope))
+            # Inflow to a density that has run out must be caught as it begins.
+            errors.append(coordinates.either(out, slope * (goal.rtol / allowed[-1]), error))
+        return control.error_ratio(errors, start, step.end, goal.logged, goal.rtol, allowed)
 
     def _through_zero(
         self, t: Scalar, z: Values, h: Scalar, step: Step, size: Scalar, kept: Array, atols: Values

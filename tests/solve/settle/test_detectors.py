@@ -62,7 +62,7 @@ def test_each_motion_sets_off_its_own_detector_alone(name):
     window, previous, recurrence = seen = gathered(*ORBITS[name])
     assert windows.is_chaotic(*seen, YES) == (name == "chaos")
     assert windows.has_stretched(*seen) == name.endswith("chaos")
-    assert windows.is_on_torus(*seen, ONE, NO) == (name == "torus")
+    assert windows.is_on_torus(*seen, ONE, last_try=~NO) == (name == "torus")
     assert windows.may_repeat(window, recurrence) == (not name.endswith("chaos"))
     assert (recurrence.period == 8 and recurrence.returns > 1) == (name == "cycle")
     assert (windows.trend(window, previous)[0] > windows.TREND) == (name == "drifting chaos")
