@@ -34,15 +34,16 @@ def least_faces(vanishing: Vanishing, densities: np.ndarray) -> tuple[Face, ...]
         found = largest_faces(vanishing, eye[list(face)].any(axis=0) & ~eye[list(face)])
         return sorted({_members(each) for each in found} - {()}, key=lambda each: (len(each), each))
 
-    def least(i: int) -> Face:
-        face = (i,) if alone[i][i] else _members(whole) if whole[i] else ()
-        while len(face) > 1 and (smaller := [each for each in within(face) if i in each]):
+    def least(face: Face, member: int | None = None) -> Face:
+        while len(face) > 1 and (smaller := [each for each in within(face) if member is None or member in each]):
             face = smaller[0]
         return face
 
-    faces = [least(i) for i in range(len(densities))]
-    species = [face for face in faces if len(face) == 1 or (face and not within(face))]
-    return tuple(next((each for each in species if i in each), face) for i, face in enumerate(faces))
+    species: list[Face] = [(i,) for i in range(len(densities)) if alone[i][i]]
+    while rest := _members(largest_faces(vanishing, (whole & ~eye[list(sum(species, ()))].any(axis=0))[None])[0]):
+        species.append(least(rest))
+    own = {i: face for face in species for i in face}
+    return tuple(own.get(i) or (least(_members(whole), i) if whole[i] else ()) for i in range(len(densities)))
 
 
 def _members(states: np.ndarray) -> Face:

@@ -86,7 +86,7 @@ def test_a_sum_is_conserved_if_the_events_keep_it_too(event, count):
 
 
 @float64()
-@pytest.mark.parametrize("name", ["lemming", "essential-resources"])
+@pytest.mark.parametrize("name", ["lemming", "lemming-mechanistic"])
 def test_an_empty_subclass_of_a_catalogue_model_is_the_same_program(name):
     from stoichjax.solve.stepper import loop
 

@@ -21,7 +21,7 @@ from stoichjax.solve.settle.escapes import DEEP, FAINT, RISE, Comebacks, Depths,
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.settle.lyapunov import first_tangent, stretched
 from stoichjax.solve.settle.measure import Orbit, Settled
-from stoichjax.solve.settle.member import RUNNING, departure, forced_until, goal_of, loose_tolerance
+from stoichjax.solve.settle.member import RUNNING, forced_until, goal_of, loose_tolerance, outset
 from stoichjax.solve.settle.tally import Tally, empty_tally, tallying, tallying_solver
 from stoichjax.solve.settle.windows import Recurrence, Window
 from stoichjax.solve.stepper import loop
@@ -110,7 +110,7 @@ def observe_row(model: Model, settings: Settings, last_try: Array, row: Array, r
     Unless it is the `last_try`, the run also ends as soon as the orbit seems about to settle.
     """
     model, start = unpack(model, row)
-    z, logged = departure(model, start, settings)
+    z, logged, t = outset(model, start, settings)
     is_log, counted, section = jnp.array(logged), ~jnp.array(accumulators(model)), reached.orbit.section
 
     def turn(run: _Run) -> _Run:
@@ -132,7 +132,7 @@ def observe_row(model: Model, settings: Settings, last_try: Array, row: Array, r
         turned = run._replace(window=window, previous=run.window)
         return choose((full | quiet) & (reason == RUNNING), turned, run)._replace(reason=reason)
 
-    first = _begin(model, z, logged, counted & (is_log | jnp.array(signed_states(model))))
+    first = _begin(model, z, t, logged, counted & (is_log | jnp.array(signed_states(model))))
     run = jax.lax.while_loop(lambda run: run.reason == RUNNING, turn, first)
     # Leaps may have shown a growth that is too slow for a plain run.
     leapt_away = jnp.any(counted & escapes.has_escaped(reached.orbit.z, reached.orbit.logged, 0.9))
@@ -140,10 +140,13 @@ def observe_row(model: Model, settings: Settings, last_try: Array, row: Array, r
     return _estimates(model, run, logged, counted, section, settings)
 
 
-def _begin(model: Model, start: Values, logged: Values, moving: Array) -> _Run:
+def _begin(model: Model, start: Values, t: Array, logged: Values, moving: Array) -> _Run:
     z, zero, none = jnp.stack(start), jnp.zeros_like(start[0]), jnp.int32(0)
     counts, window = jnp.zeros(len(z), jnp.int32), Window.empty(z, none + 1)
-    integrator, tangent = loop.begin(model, start, logged, loop.FALLING), first_tangent(z, moving & (z > RUN_OUT / 2))
+    integrator, tangent = (
+        loop.begin(model, start, logged, loop.FALLING, t),
+        first_tangent(z, moving & (z > RUN_OUT / 2)),
+    )
     return _Run(
         reason=jnp.int32(RUNNING),
         position=_Position(integrator, tangent, none, zero, none, zero, z),

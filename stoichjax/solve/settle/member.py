@@ -106,16 +106,17 @@ def begin(
     model: Model, start: Values, settings: Settings, attempt: Attempt | None = None, wanted: Any = True
 ) -> Member:
     """A member at its start, or where its `attempt` resumes."""
-    z, logged = departure(model, start, settings, wanted)
+    z, logged, t = outset(model, start, settings, wanted)
     n, zero, none, no = len(z), jnp.zeros_like(z[0]), jnp.int32(0), jnp.bool_(False)
     totals, sums = totals_at(model, start, decode(model, z, logged))
     conserved = _has_other_invariants(model, start, sums, totals)
     anchor, section, peaks = jnp.stack(z), jnp.int32(section_of(model)), none
     if attempt is not None:
-        anchor, section, peaks = choose(attempt.resumes, attempt[2:], (anchor, section, peaks))
+        anchor, section, peaks, t = choose(attempt.resumes, (*attempt[2:], zero), (anchor, section, peaks, t))
     tolerance = jnp.where(conserved, precision_of(zero).tightest, loose_tolerance(settings)).astype(zero.dtype)
     plan = LapPlan(anchor, section, peaks, tolerance, zero + _FIRST_RADIUS, none, none, no)
     phase = jnp.where(peaks > 0, loop.LEAVING, loop.FALLING)
+    progress = fresh_lap(model, plan, logged, loop.begin(model, tuple(anchor), logged, phase).h, phase, settings)
     period = schedule.period_of(model) if settings.forced else 1.0
     possible = feasible(model, start) & jnp.isfinite(jnp.asarray(period)) & repeats(model)
     return Member(
@@ -135,8 +136,16 @@ def begin(
         largest=0 * anchor,
         plan=plan,
         prediction=Prediction(no, anchor, 0 * anchor, 0 * anchor, jnp.zeros((n, n), zero.dtype), zero, zero),
-        progress=fresh_lap(model, plan, logged, loop.begin(model, tuple(anchor), logged, phase).h, phase, settings),
+        progress=progress._replace(integrator=progress.integrator._replace(t=t)),
     )
+
+
+def outset(model: Model, start: Values, settings: Settings, wanted: Any = True) -> tuple[Values, Values, Scalar]:
+    """The `departure` and its time, which is just after 0 if the events of the long run differ only there."""
+    events, zero = events_of(model), jnp.zeros_like(start[0])
+    if events and all(event.every is not None and event.first is None for event in events):
+        return *encode(model, start, zeros=False), schedule.just_after(zero)
+    return *departure(model, start, settings, wanted), zero
 
 
 def departure(model: Model, start: Values, settings: Settings, wanted: Any = True) -> tuple[Values, Values]:

@@ -184,8 +184,9 @@ def _is_wandering(model: Model, member: Member, verdict: LapVerdict, settings: S
     wandering = (member.patience == SURVEYS[0]) & (jnp.max(comeback) > _ABYSS) & ~member.prediction.pending
     # In the plane there is neither chaos nor a torus. A forcing counts as a dimension.
     if np.sum(~accumulators(model)) + settings.forced > 2:
-        # With the stiff solver, a plain run takes longer to compile than a few surveys do to run.
-        slow = verdict.creeps | (settings.solver == STIFF_SOLVER)
+        # With the stiff solver, a plain run takes longer to compile than a few surveys do to run. A forced lap is often
+        # short beside the transient.
+        slow = verdict.creeps | (settings.solver == STIFF_SOLVER or settings.forced)
         wandering |= verdict.lapped & (verdict.plan.surveys > member.patience + _SURVEYS_IF_SLOW * slow)
     return wandering
 
