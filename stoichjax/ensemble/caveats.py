@@ -9,7 +9,7 @@ import numpy as np
 
 from stoichjax.ensemble.job import Fields, Job
 from stoichjax.errors import StoichWarning
-from stoichjax.models.base import Model, name_of
+from stoichjax.models.base import Model, Values, name_of
 from stoichjax.models.forcing import repeats
 from stoichjax.models.inspect import unpack
 from stoichjax.models.structure import structure_of
@@ -64,7 +64,7 @@ class Caveats:
         warnings.warn(message, StoichWarning, stacklevel=2)
 
 
-def _rates(model: Model, state: tuple[jax.Array, ...]) -> jax.Array:
+def _rates(model: Model, state: Values) -> jax.Array:
     return jnp.array(equations.rates(model, 0.0, floored(model, state)))
 
 

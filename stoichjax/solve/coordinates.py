@@ -98,7 +98,7 @@ def view(model: Model, z: Values, logged: Values) -> View:
     That keeps the ratios of its members, on which their growth per head depends, however rare they all become.
     """
     structure, floor = structure_of(model), floor_of(z[0])
-    raised, lifts = list(z), [0.0] * len(z)
+    raised, lifts = list(z), list[Scalar]([0.0] * len(z))
     least_inflow: list[Any] = [floor**_LEAST_INFLOW] * len(z)
     for face in sorted({face for face in structure.faces if len(face) > 1}):
         level = math.log(floor) * (_SPECIES_LEVEL if face in structure.species else _POOL_LEVEL)

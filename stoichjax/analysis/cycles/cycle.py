@@ -173,7 +173,7 @@ def polish(model: Model, found: AttractorResult, settings: Settings) -> tuple[Or
         )
     orbit, lap = solved
     share = np.where(np.arange(len(lap.quantities)) == 0, 1 / found.repeats, 1)
-    return orbit, lap._replace(quantities=share * lap.quantities, d_quantities=share[:, None] * lap.d_quantities)
+    return orbit, lap._replace(quantities=lap.quantities * share, d_quantities=lap.d_quantities * share[:, None])
 
 
 def _lap(model: Model, orbit: Orbit, settings: Settings) -> Linearized:

@@ -44,7 +44,7 @@ def orders(outputs: Sequence[Node], sets: np.ndarray, usual: Sequence[float]) ->
             return NUMPY[node.op](*args)
         return (args[0] + 0.0) ** (node.data if node.op == "integer_pow" else 1)
 
-    def scaled(node: Node) -> np.ndarray:
+    def scaled(node: Node) -> Any:
         return sets[:, sorted(node.uses - {TIME})].any(axis=1, keepdims=True)
 
     with np.errstate(all="ignore"):

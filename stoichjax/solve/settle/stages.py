@@ -85,7 +85,7 @@ def retries(
     model: Model, settings: Settings, rows: np.ndarray, result: AttractorResult
 ) -> Iterator[tuple[np.ndarray, Settings]]:
     """The members that must start again, with the settings that they need."""
-    if (stiff := result.settled.outcome == RUNNING).any():
+    if (stiff := result.outcome == RUNNING).any():
         yield stiff, settings.stiffened()
     # The model's own cycle does not lock to a forcing that has no strength, and would pass for a torus.
     if settings.forced and (unlocked := np.isin(result.reason, (TORUS, BUDGET))).any():
@@ -117,15 +117,10 @@ class _Stages:
         count, n, zeros = len(rows), len(model.states), np.zeros(len(rows), np.int32)
         first = Attempt(zeros + SURVEYS[0], zeros > 0, rows[:, -n:], zeros, zeros)
         self.settled: Settled = jax.tree.map(np.array, settler(model, settings, rows, first))
-        widths = (n + len(model.watched), n, n, n)
-        self.result = AttractorResult(
-            self.settled,
-            np.full(count, NO_REASON, np.int8),
-            np.full(count, np.nan, rows.dtype),
-            zeros + 1,
-            *(np.full((count, width), np.nan, rows.dtype) for width in widths),  # type: ignore[call-arg]
-            totalled=np.zeros((count, n), bool),
-        )
+        low, high, mean, rates = (np.full((count, k), np.nan, rows.dtype) for k in (n + len(model.watched), n, n, n))
+        reason, period = np.full(count, NO_REASON, np.int8), np.full(count, np.nan, rows.dtype)
+        totalled = np.zeros((count, n), bool)
+        self.result = AttractorResult(self.settled, reason, period, zeros + 1, low, high, mean, rates, totalled)
         self.path_rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
 
     def search_again(self) -> None:
