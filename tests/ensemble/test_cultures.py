@@ -49,6 +49,12 @@ def test_a_birth_pulse_that_overshoots_is_no_extinction():
     assert float(found.period[2]) == 1 and float(found.A_min[2]) == pytest.approx(4.743894, rel=1e-6)
 
 
+def test_a_species_comes_back_from_a_depth_that_takes_a_million_transfers():
+    found = sj.sweep(culture("washout", d=3.0, k=0.9), {"y0": [0.2, 3e6]})
+    assert found.x_persists.all() and not found.y_persists.any()
+    np.testing.assert_allclose(found.x_mean, 1 + math.log(0.9), rtol=1e-6)
+
+
 def test_a_top_up_is_reached_from_any_start():
     found = sj.sweep(culture("top-up"), {"x0": [0, 0.5, 2, 100, 1e12]})
     np.testing.assert_allclose([found.x_min, found.x_max], [[math.exp(-0.2)] * 5, [1] * 5], rtol=1e-6)

@@ -3,13 +3,14 @@
 The mathematics is in docs/methods/settling.md.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Model
-from stoichjax.solve.coordinates import RUN_OUT
+from stoichjax.solve.coordinates import RUN_OUT, floor_of
 from stoichjax.solve.linear import decided, times
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
@@ -81,7 +82,9 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
     acceptance = _acceptance(member.prediction, lap, units.scale)
     radius = _trust_radius(plan.radius, member.prediction, acceptance)
     reach = jnp.where(lapped & (plan.peaks > 0), jnp.minimum(radius, _REACH * lap.swing), -1)
-    leap = extrapolate(lap.slope, lap.residual, reach)
+    # A species that is far too rare to be felt may come most of the way back in one leap.
+    unfelt = jnp.where(member.logged & (lap.residual > 0), math.log(floor_of(reach)) / 2 - plan.anchor, 0)
+    leap = extrapolate(lap.slope, lap.residual, jnp.where(reach > 0, jnp.maximum(reach, unfelt), reach))
 
     final = _final_tolerance(member, lap, leap, settings)
     converged = _has_converged(lap, leap, acceptance, settings) & (plan.tolerance <= 3 * final) & ~member.conserved

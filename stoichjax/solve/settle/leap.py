@@ -30,20 +30,23 @@ def norm(values: Array) -> Array:
 
 
 def extrapolate(slope: Array, residual: Array, radius: Array) -> Leap:
-    """Follow d -> residual + slope d for 1, 2, 4, ... laps, as long as it stays within `radius`."""
+    """Follow d -> residual + slope d for 1, 2, 4, ... laps, as long as it stays within `radius`.
+
+    That may differ from one coordinate to another.
+    """
     small = precision_of(slope).still
 
     def double(carry: Any) -> Any:
         laps, total, power, _ = carry
         longer = total + times(power, total)
-        fits = norm(times(longer, residual)) <= radius
+        fits = jnp.all(jnp.abs(times(longer, residual)) <= radius)
         total, power = jnp.where(fits, longer, total), jnp.where(fits, times(power, power), power)
         return jnp.where(fits, 2 * laps, laps), total, power, fits
 
     laps, total, power, _ = jax.lax.while_loop(
         lambda c: c[3] & (c[0] < 2**_DOUBLINGS) & (norm(c[2]) > small),
         double,
-        (jnp.int32(1), jnp.eye(len(slope), dtype=slope.dtype), slope, norm(residual) <= radius),
+        (jnp.int32(1), jnp.eye(len(slope), dtype=slope.dtype), slope, jnp.all(jnp.abs(residual) <= radius)),
     )
     count = laps.astype(slope.dtype)
     neutral = (laps >= 2**10) & (norm(power) < 1e3 * count) | (laps == 2**_DOUBLINGS)

@@ -138,7 +138,8 @@ def _totals_borne_out(model: Model, member: Member, logged: Values) -> Totals:
     """The sums were found from a sample of states and times. If the orbit changes one after all, none is kept."""
     integrator, totals = member.progress.integrator, member.totals
     error = jnp.minimum(10 * member.plan.tolerance * (10 + integrator.steps), _MOST_DRIFT)
-    broken = (totals.drift(jnp.stack(decode(model, integrator.z, logged))) > error) & ~member.prediction.pending
+    first, last = (jnp.stack(decode(model, tuple(z), logged)) for z in (member.plan.anchor, integrator.z))
+    broken = totals.drift(first, last) > error
     return choose(broken, jax.tree.map(jnp.zeros_like, totals), totals)
 
 

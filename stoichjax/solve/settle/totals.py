@@ -24,10 +24,10 @@ class Totals(NamedTuple):
     weights: Array  # a row for each sum, and then rows of zeros
     levels: Array
 
-    def drift(self, state: Array) -> Array:
-        """How far the sums are from their levels, as the greatest share of their terms."""
-        terms = times(jnp.abs(self.weights), jnp.abs(state)) + jnp.abs(self.levels)
-        return jnp.max(jnp.where(terms > 0, jnp.abs(times(self.weights, state) - self.levels) / terms, 0))
+    def drift(self, first: Array, last: Array) -> Array:
+        """How far the sums of two states differ, as the greatest share of their terms."""
+        terms = times(jnp.abs(self.weights), jnp.abs(first) + jnp.abs(last))
+        return jnp.max(jnp.where(terms > 0, jnp.abs(times(self.weights, last - first)) / terms, 0))
 
     def normals(self, state: Array, stretch: Array) -> tuple[Array, Array]:
         """Orthonormal rows at right angles to the level set, and how far `state` lies off it along each.

@@ -147,7 +147,7 @@ def test_a_move_within_the_levels_changes_no_total():
     totals = Totals(weights, weights @ state)
     normals, offsets = totals.normals(state, state)
     np.testing.assert_allclose(weights @ (state * within_levels(normals, jnp.ones(4))), 0, atol=1e-12)
-    assert not offsets.any() and totals.drift(state) == 0 and totals.drift(1.1 * state) == pytest.approx(0.1 / 2.1)
+    assert not offsets.any() and totals.drift(state, 1.1 * state) == pytest.approx(0.1 / 2.1)
 
 
 def test_only_a_member_that_is_mostly_held_back_is_stiff():
