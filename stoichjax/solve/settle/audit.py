@@ -197,7 +197,9 @@ def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     rates, jacobian = linearized(model, settings, point._replace(z=point.z - FADE * rare))
     gone = point.gone | (pools.fed(model) & is_rounding(jacobian))
     within = jnp.where(~gone[:, None] & ~gone, jacobian, 0)
-    size = jnp.max(jnp.abs(within)) + floor_of(within)
+    # On a continuum, all that is left of the Jacobian may be the doing of the last of the gone.
+    residue = jnp.max(jnp.where(~gone[:, None] & gone, jnp.abs(jacobian), 0)) + floor_of(within) ** 0.9
+    size = jnp.max(jnp.abs(within)) + 10 * residue / limits.neutral
     within = within / size - limits.neutral * eye
     # A start exactly on an equilibrium stays there, stable or not.
     stays = stability(within, claim.outcome == EQUILIBRIUM)[0] | jnp.all(gone | (rates == 0))
