@@ -241,8 +241,8 @@ def _cycle(
     model: Model, start: Values, orbit: Orbit, lap: shooting.Linearized, settings: Settings
 ) -> tuple[implicit.Local, np.ndarray]:
     """What the cycle tells, and how far each multiplier is from 1."""
-    inside = orbit._replace(logged=orbit.logged & ~orbit.gone)
-    gaps = np.abs(1 - shooting.multipliers(inside, lap, settings.forced))
+    present = np.flatnonzero(~orbit.gone)
+    gaps = np.abs(1 - shooting.multipliers_within(lap.d_end[np.ix_(present, present)], settings.forced))
     return for_one(implicit.on_cycle, model, settings, start, orbit, lap), gaps
 
 

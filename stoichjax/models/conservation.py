@@ -20,7 +20,12 @@ _ROUNDINGS = 1e3  # what is left of a state's moves, once the others' explain th
 
 def conserved_sums(model: Model, start: Values) -> Array:
     """A square matrix of weights. Each row is a conserved sum, or zero. States that only add up have no weight."""
-    moves = jnp.where(accumulators(model)[:, None], 0, sampled_moves(model, start))
+    return sums_kept_by(sampled_moves(model, start), ~accumulators(model))
+
+
+def sums_kept_by(moves: Array, counted: Any) -> Array:
+    """The same matrix for any `moves`, which are columns, and with weight only on the states that are `counted`."""
+    moves = jnp.where(counted[:, None], moves, 0)
     n, count = moves.shape
     lengths, place = jnp.sqrt(jnp.sum(moves**2, axis=1)), jnp.arange(n)
     tolerance = _ROUNDINGS * jnp.finfo(moves.dtype).eps
@@ -33,7 +38,7 @@ def conserved_sums(model: Model, start: Values) -> Array:
         rest = rows - jnp.sum(rows[:, :count] * unit[:count], axis=1, keepdims=True) * unit
         return jnp.where((place < i)[:, None] | ((place == i)[:, None] & explained), rows, rest * (place != i)[:, None])
 
-    first = jnp.hstack([moves, jnp.diag(jnp.asarray(~accumulators(model), moves.dtype))])
+    first = jnp.hstack([moves, jnp.diag(jnp.asarray(counted, moves.dtype))])
     weights = jax.lax.fori_loop(0, n, orthogonalize, first, unroll=n <= 4)[:, count:]
     shares = jnp.abs(weights) * lengths
     return jnp.where(jnp.isfinite(weights) & (shares >= tolerance * jnp.max(shares, axis=1, keepdims=True)), weights, 0)

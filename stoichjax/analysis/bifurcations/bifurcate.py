@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stoichjax.analysis.bifurcations.branches import find_branches
+from stoichjax.analysis.bifurcations.audit import DiagramAudit
+from stoichjax.analysis.bifurcations.branches import Branches
 from stoichjax.analysis.bifurcations.cycle_search import AutonomousSearch
 from stoichjax.analysis.bifurcations.diagram import Diagram, diagram_of
 from stoichjax.analysis.bifurcations.findings import Findings
 from stoichjax.analysis.bifurcations.forced import ForcedSearch
 from stoichjax.analysis.bifurcations.progress import showing
+from stoichjax.analysis.cycles.shooting import RTOL
 from stoichjax.analysis.equilibria.axis import axes_of
 from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
 from stoichjax.analysis.equilibria.field import VectorField, field_of
@@ -23,7 +25,8 @@ from stoichjax.runtime import float64
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.settle.rounds import settings_for
 
-RTOL = 1e-11
+_FACE_SLICES, _SLICES = 1024, (4, 24)  # faces times values at which equilibria are sought, and the limits on the values
+_STARTS, _FACE_STARTS = 512, 4  # the fewest starts at each value: in all, and for each face
 
 
 @float64()
@@ -43,7 +46,7 @@ def bifurcate(
     Args:
         vary: The parameter and its range: `{"K": (0.05, 2.2)}`. It may start at 0 where 0 itself is not allowed.
         init: A start, as for `equilibria`. It is also one of the starts from which cycles are sought.
-        cycles: Whether to follow cycles, which takes most of the time.
+        cycles: Whether to follow cycles and to check the diagram against settled orbits, which takes most of the time.
         progress: Say on standard error what a long run is doing.
     """
     start = start_of(model, init, check_domain=False)
@@ -60,10 +63,12 @@ def bifurcate(
     findings = Findings(field, [])
     with showing(progress):
         if settings.forced:
-            findings.add_cycles(ForcedSearch(field, settings))
+            search = ForcedSearch(field, settings)
+            DiagramAudit(search).run()
+            findings.add_cycles(search)
         else:
             _explore(field, findings, settings if cycles else None)
-    findings.audit()
+    findings.check_stability()
     warn([*totals_caveat(field), *findings.caveats])
     if not findings.pieces:
         raise NoAnswerError(f"There is no isolated equilibrium or cycle in this range of {axis.name}. Try another.")
@@ -73,10 +78,12 @@ def bifurcate(
 def _explore(field: VectorField, findings: Findings, settings: Settings | None) -> None:
     """The equilibria of an autonomous model, those on its switches, and with `settings` its cycles."""
     faces = len(faces_of(field))
-    slices, starts = int(np.clip(1024 // faces, 4, 24)), max(512, 4 * faces)
-    found = [find_branches(each, slices, starts) for each in (field, *sliding_fields(field, findings.caveats))]
-    for branches, changes, continuum in found:
-        findings.add_equilibria(branches, changes)
-        findings.caveats += ["Some equilibria form a continuum, and are left out."] * continuum
-    if settings is not None and field.size - field.conserved > 1:
-        findings.add_cycles(AutonomousSearch(field, *found[0][:2], settings))
+    slices, starts = int(np.clip(_FACE_SLICES // faces, *_SLICES)), max(_STARTS, _FACE_STARTS * faces)
+    smooth, *sliding = (Branches(each, slices, starts) for each in (field, *sliding_fields(field, findings.caveats)))
+    search = None if settings is None else AutonomousSearch(smooth, settings)
+    if search is not None:
+        DiagramAudit(search).run()
+    for branches in (smooth, *sliding):
+        findings.add_equilibria(branches)
+    if search is not None:
+        findings.add_cycles(search)

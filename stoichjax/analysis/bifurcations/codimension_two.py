@@ -2,37 +2,23 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stoichjax.analysis.bifurcations.continuation import Point, correct, locate
+from stoichjax.analysis.bifurcations.curve_problem import Curve, squared_frequency
 from stoichjax.analysis.bifurcations.normal_form import lyapunov_coefficient
 from stoichjax.analysis.equilibria.field import unit_rows
-
-if TYPE_CHECKING:
-    from stoichjax.analysis.bifurcations.curves import Curve
 
 _AT_ZERO = 1e-3  # of a test's size at the ends of its step: if it stays larger, it has passed a pole or a jump
 _ASIDE = 3e-3  # how far along a curve a cusp is confirmed
 _SINGULAR = 1e-6  # a least singular value at which branches of equilibria cross
+_SAME_WAY = 0.5  # the least cosine between the two ways from a cusp
 
 Test = Callable[[Point], float]
 
 
-def critical_pair(eigenvalues: np.ndarray) -> np.ndarray:
-    """The two eigenvalues whose sum is zero on a Hopf curve. They turn real at a Bogdanov-Takens point."""
-    pairs = [np.array([value, value.conjugate()]) for value in eigenvalues[eigenvalues.imag > 0]]
-    slowest = eigenvalues[np.argsort(np.abs(eigenvalues))[:2]]
-    pairs += [slowest] * (len(slowest) == 2 and not slowest.imag.any())
-    return min(pairs, key=lambda pair: abs(pair.sum()), default=np.full(2, np.nan))
-
-
-def squared_frequency(point: Point) -> float:
-    return float(critical_pair(point.data.within).prod().real)
-
-
-def labelled(curve: "Curve", points: list[Point]) -> list[tuple[Point, str]]:
+def labelled(curve: Curve, points: list[Point]) -> list[tuple[Point, str]]:
     """The points of an arc with the special ones among them, each with its kind or the empty word."""
     found = [(points[0], "")]
     for first, last in itertools.pairwise(points):
@@ -46,7 +32,7 @@ def labelled(curve: "Curve", points: list[Point]) -> list[tuple[Point, str]]:
     return found
 
 
-def _on_fold_curve(curve: "Curve", first: Point, last: Point) -> list[tuple[Point, str]]:
+def _on_fold_curve(curve: Curve, first: Point, last: Point) -> list[tuple[Point, str]]:
     found = []
     if len(first.data.within) > 1 and (point := _zero(curve, first, last, _second_eigenvalue)):
         found.append((point, "bogdanov-takens"))
@@ -58,7 +44,7 @@ def _on_fold_curve(curve: "Curve", first: Point, last: Point) -> list[tuple[Poin
     return found
 
 
-def _on_hopf_curve(curve: "Curve", first: Point, last: Point) -> list[tuple[Point, str]]:
+def _on_hopf_curve(curve: Curve, first: Point, last: Point) -> list[tuple[Point, str]]:
     if not squared_frequency(last) > 0:
         point = _zero(curve, first, last, squared_frequency)
         return [(point, "bogdanov-takens")] if point else []
@@ -73,13 +59,13 @@ def _on_hopf_curve(curve: "Curve", first: Point, last: Point) -> list[tuple[Poin
     return [(point, "generalised-hopf")] if point else []
 
 
-def _turns_back(curve: "Curve", point: Point) -> bool:
+def _turns_back(curve: Curve, point: Point) -> bool:
     """Whether the curve, solved afresh to either side, leaves the point's parameters in one direction."""
     a, b = (correct(curve, point.u + s * point.tangent, point.tangent, point.held, _ASIDE) for s in (-_ASIDE, _ASIDE))
     if a is None or b is None:
         return False
     one, other = (a.u - point.u)[-2:], (b.u - point.u)[-2:]
-    return bool(one @ other > 0.5 * np.linalg.norm(one) * np.linalg.norm(other))
+    return bool(one @ other > _SAME_WAY * np.linalg.norm(one) * np.linalg.norm(other))
 
 
 def _second_eigenvalue(point: Point) -> float:
@@ -88,7 +74,7 @@ def _second_eigenvalue(point: Point) -> float:
     return float(values[:2].sum().real * np.sign(np.prod(values[2:] / np.abs(values[2:])).real))
 
 
-def _zero(curve: "Curve", first: Point, last: Point, test: Test, noise: float = 0.0) -> Point | None:
+def _zero(curve: Curve, first: Point, last: Point, test: Test, noise: float = 0.0) -> Point | None:
     point = locate(curve, first, last, test)
     if point is None or not abs(test(point)) <= noise + _AT_ZERO * max(abs(test(first)), abs(test(last))):
         return None

@@ -16,8 +16,21 @@ from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.field import REACH, unit_rows
 
 MAX_POINTS = 5000  # in one direction of one curve
+# The tests of a branch: the parameter's part of the tangent, a determinant, and then each direction's growth.
+TURN, DETERMINANT, GROWTH = 0, 1, 2
 _NOTHING = np.empty(0)
 _NEWTON_STEPS = 10
+_FIRST_STEP = 0.1  # of the longest
+_FURTHER = 10.0  # times as far as usual: a second try beside a zero, and the correction of a step round a corner
+_REPEATED = 1e-9  # a step this short repeats a point, as at a kink
+_ALONG_CHORD = 1.05  # the way through a point on a step is no more than so many times the step's chord
+_BULGE = 0.1  # of a chord's length: a cubic that strays further from it is no better guess
+_CLOSED_GAP = 1e-10  # in coordinates, from a kink
+# These are in units of a problem's `tolerance`.
+_NO_STEP = 1e-4  # a first Newton step so short need not be taken
+_LOCATED, _EXACT = 1e-5, 1e-2  # the width to which a zero is located, and a residual that needs no correction
+_MISFIT, _SAME = 10.0, 100.0  # the greatest residual of a solution, and the greatest distance between its copies
+_LEAST_STEP = 1e3  # towards a zero that is in sight
 _CLEAR = 5e-5  # from a bifurcation. Beside a pitchfork, an eigenvalue is only the square of this.
 _THROUGH_ZERO = 0.05  # of a test's size at the ends of a step: if it stays larger, it has passed a pole or a jump
 _OVERSHOOT = 1.5  # how far a step may go, in units of the estimated distance to a test's next zero
@@ -79,6 +92,10 @@ class Problem:
         """The equations at `u`, or None where they cannot be evaluated."""
         raise NotImplementedError
 
+    def with_invasion(self, point: Point) -> Any:
+        """The point's `data` with the growth of absent species, which only a solution needs. None if that fails."""
+        return point.data
+
     def tests(self, point: Point) -> np.ndarray:
         """Continuous functions whose changes of sign are located."""
         return _NOTHING
@@ -100,7 +117,7 @@ class Problem:
 
     def unstable_directions(self, point: Point) -> int:
         """How many directions lead away. The number changes only at a bifurcation."""
-        return int(np.count_nonzero(point.tests[2:] > 0))
+        return int(np.count_nonzero(point.tests[GROWTH:] > 0))
 
     def reach(self, point: Point) -> float:
         """The longest step from `point`."""
@@ -119,13 +136,11 @@ def correct(problem: Problem, guess: np.ndarray, normal: np.ndarray, held: np.nd
         jacobian, residual = unit_rows(point.jacobian, point.residual)
         step = np.linalg.lstsq(np.vstack([jacobian, normal]), np.append(-residual, normal @ (guess - u)))[0]
         size = np.abs(step).max()
-        if min(last, 1e4 * size) < problem.tolerance:
-            if np.abs(residual).max() > 10 * problem.tolerance:
+        if min(last, size / _NO_STEP) < problem.tolerance:
+            if np.abs(residual).max() > _MISFIT * problem.tolerance:
                 return None
             tangent = np.linalg.svd(jacobian)[2][-1]
-            point.tangent = tangent if tangent @ normal >= 0 else -tangent
-            point.tests = problem.tests(point)
-            return point
+            return _completed(problem, point, tangent if tangent @ normal >= 0 else -tangent)
         u = u + step
         if size > 2 * last or not np.abs(u - guess).max() <= limit:
             return None
@@ -152,7 +167,7 @@ def bracketed(problem: Problem, detection: Detection) -> Detection | None:
     share = np.linalg.norm(here.u - before.u) / np.linalg.norm(after.u - before.u)
     along = before.tangent + share * (after.tangent - before.tangent)
     along /= np.linalg.norm(along)
-    for distance in (problem.aside, 10 * problem.aside):
+    for distance in (problem.aside, _FURTHER * problem.aside):
         a, b = (correct(problem, here.u + side * distance * along, along, here.held, distance) for side in (-1, 1))
         if a is not None and b is not None and a.tests[detection.index] and b.tests[detection.index]:
             return detection._replace(before=a, after=b)
@@ -162,14 +177,16 @@ def bracketed(problem: Problem, detection: Detection) -> Detection | None:
 def unexplained(problem: Problem, arcs: list[Arc], known: np.ndarray) -> list[float]:
     """Where the number of unstable directions changes with no bifurcation at the `known` parameter coordinates."""
     detections = {id(detection.point) for arc in arcs for detection in arc.detections if not detection.is_kink}
-    runs = ([point for point in arc.points if id(point) not in detections and point.tests[2:].all()] for arc in arcs)
+    runs = (
+        [point for point in arc.points if id(point) not in detections and point.tests[GROWTH:].all()] for arc in arcs
+    )
     found = []
     for first, second in (pair for run in runs for pair in itertools.pairwise(run)):
         if problem.unstable_directions(first) != problem.unstable_directions(second):
             low, high = sorted((first.u[-1], second.u[-1]))
             # Round a fold, the parameter goes beyond both ends of the step.
             turns = first.tangent[-1] * second.tangent[-1] < 0
-            slack = 100 * problem.tolerance + np.linalg.norm(second.u - first.u) * turns * abs(first.tangent[-1])
+            slack = _SAME * problem.tolerance + np.linalg.norm(second.u - first.u) * turns * abs(first.tangent[-1])
             if not ((low - slack <= known) & (known <= high + slack)).any():
                 found.append((low + high) / 2)
     return found
@@ -179,7 +196,7 @@ def stretches(problem: Problem, arcs: list[Arc]) -> list[tuple[bool, list[Point]
     """A traced curve cut into pieces of one stability, which share their ends."""
     detections = [detection.point for arc in arcs for detection in arc.detections if not detection.is_kink]
     places = np.array([point.u for point in detections]).reshape(-1, len(arcs[0].points[0].u))
-    steps = [pair for pair in itertools.pairwise(joined(arcs)) if np.abs(pair[0].u - pair[1].u).max() > 1e-9]
+    steps = [pair for pair in itertools.pairwise(joined(arcs)) if np.abs(pair[0].u - pair[1].u).max() > _REPEATED]
     # At a bifurcation stability is a matter of rounding, so the nearest point that is clear of it decides.
     verdicts: list[bool | None] = []
     for pair in steps:
@@ -210,10 +227,10 @@ def passes(problem: Problem, points: list[Point], u: np.ndarray) -> bool:
     path = np.array([point.u for point in points])
     lengths = np.linalg.norm(np.diff(path, axis=0), axis=1)
     distances = np.linalg.norm(path - u, axis=1)
-    close = 100 * problem.tolerance
+    close = _SAME * problem.tolerance
     if distances.min() < close:
         return True
-    for i in np.flatnonzero(distances[:-1] + distances[1:] < 1.05 * lengths):
+    for i in np.flatnonzero(distances[:-1] + distances[1:] < _ALONG_CHORD * lengths):
         chord = (path[i + 1] - path[i]) / lengths[i]
         point = correct(problem, path[i] + chord * (chord @ (u - path[i])), chord, points[i].held, lengths[i])
         if point is not None and np.abs(point.u - u).max() < close:
@@ -227,14 +244,14 @@ def place_of(axes: Sequence[ParameterAxis], u: np.ndarray) -> str:
 
 
 def _follow(problem: Problem, seed: Point) -> Arc:
-    points, step, count = [seed], problem.longest / 10, len(problem.axes)
+    points, step, count = [seed], _FIRST_STEP * problem.longest, len(problem.axes)
     detections: list[Detection] = []
     seeds = [seed, *problem.phase_shifts(seed)]
     while len(points) < MAX_POINTS:
         point = points[-1]
         report(f"Following {problem.title} at {place_of(problem.axes, point.u)}")
         step = min(step, problem.reach(point), _before_next_zero(problem, points))
-        limit, bend = (10 * step, np.pi / 2) if step < problem.corner else (step / 2, problem.bend)
+        limit, bend = (_FURTHER * step, np.pi / 2) if step < problem.corner else (step / 2, problem.bend)
         ahead = correct(problem, point.u + step * point.tangent, point.tangent, point.held, limit)
         outside = ahead is not None and not ahead.inside
         smooth = ahead is not None and ahead.inside and ahead.tangent @ point.tangent > np.cos(bend)
@@ -242,7 +259,7 @@ def _follow(problem: Problem, seed: Point) -> Arc:
         if crossed is None:
             step /= 3
             if step < problem.shortest and problem.stiffen(point):
-                step = problem.longest / 10
+                step = _FIRST_STEP * problem.longest
             elif step < problem.shortest:
                 return Arc(points, detections, "domain" if outside else "stuck")
             continue
@@ -277,7 +294,8 @@ def _before_next_zero(problem: Problem, points: list[Point]) -> float:
     length = np.linalg.norm(points[-1].u - points[-2].u)
     nearing = (old * new > 0) & (np.abs(new) < np.abs(old))
     return max(
-        1e3 * problem.tolerance, np.min(_OVERSHOOT * length * new[nearing] / (old - new)[nearing], initial=np.inf)
+        _LEAST_STEP * problem.tolerance,
+        np.min(_OVERSHOOT * length * new[nearing] / (old - new)[nearing], initial=np.inf),
     )
 
 
@@ -321,7 +339,7 @@ def locate(problem: Problem, first: Point, last: Point, value: Callable[[Point],
             s, chord = (distance - a) / (b - a), known[b].u - known[a].u
             bulges = [known[d].tangent * (b - a) / (known[d].tangent @ first.tangent) - chord for d in (a, b)]
             bulge = s * (1 - s) * ((1 - s) * bulges[0] - s * bulges[1])
-            guess = known[a].u + s * chord + (bulge if np.abs(bulge).max() < 0.1 * (b - a) else 0)
+            guess = known[a].u + s * chord + (bulge if np.abs(bulge).max() < _BULGE * (b - a) else 0)
             point = correct(problem, guess, first.tangent, first.held, length)
             if point is None or point.tangent @ first.tangent < np.cos(2 * problem.bend):
                 point = _as_it_is(problem, guess, chord, first.held) or point
@@ -331,7 +349,7 @@ def locate(problem: Problem, first: Point, last: Point, value: Callable[[Point],
         return value(known[distance])
 
     try:
-        return known[brentq(along, 0.0, length, xtol=1e-5 * problem.tolerance, disp=False)]
+        return known[brentq(along, 0.0, length, xtol=_LOCATED * problem.tolerance, disp=False)]
     except FloatingPointError:
         best = min(known.values(), key=lambda point: abs(value(point)))
         return best if abs(value(best)) * length < problem.tolerance * abs(value(last) - value(first)) else None
@@ -340,9 +358,15 @@ def locate(problem: Problem, first: Point, last: Point, value: Callable[[Point],
 def _as_it_is(problem: Problem, guess: np.ndarray, direction: np.ndarray, held: np.ndarray) -> Point | None:
     """The guess, if it solves the equations already. Where curves cross, Newton's method fails or changes curve."""
     point = problem.at(guess, held)
-    if point is None or np.abs(unit_rows(point.jacobian, point.residual)[1]).max() > problem.tolerance / 100:
+    if point is None or np.abs(unit_rows(point.jacobian, point.residual)[1]).max() > _EXACT * problem.tolerance:
         return None
-    point.tangent = direction / np.linalg.norm(direction)
+    return _completed(problem, point, direction / np.linalg.norm(direction))
+
+
+def _completed(problem: Problem, point: Point, tangent: np.ndarray) -> Point | None:
+    point.tangent, point.data = tangent, problem.with_invasion(point)
+    if point.data is None:
+        return None
     point.tests = problem.tests(point)
     return point
 
@@ -350,7 +374,7 @@ def _as_it_is(problem: Problem, guess: np.ndarray, direction: np.ndarray, held: 
 def _turn(problem: Problem, before: Point, point: Point, kink: int) -> Point | None:
     """The same point, heading into the other side of the kink; None if the curve does not go on from there."""
     meeting, onward = _meeting(before, point, kink), -point.slopes[kink] / np.abs(point.slopes[kink]).max()
-    beyond = correct(problem, point.u, onward, np.where(meeting, -point.held, point.held), 10 * problem.tolerance)
+    beyond = correct(problem, point.u, onward, np.where(meeting, -point.held, point.held), _MISFIT * problem.tolerance)
     if beyond is not None:
         beyond.gaps = np.where(meeting, 0.0, beyond.gaps)
     return beyond
@@ -359,11 +383,13 @@ def _turn(problem: Problem, before: Point, point: Point, kink: int) -> Point | N
 def _jumps(problem: Problem, before: Point, point: Point, kink: int) -> bool:
     """Whether the point is no solution on the other side of the kink, which is then a switch."""
     other = problem.at(point.u, np.where(_meeting(before, point, kink), -point.held, point.held))
-    return other is not None and np.abs(unit_rows(other.jacobian, other.residual)[1]).max() > 10 * problem.tolerance
+    return (
+        other is not None and np.abs(unit_rows(other.jacobian, other.residual)[1]).max() > _MISFIT * problem.tolerance
+    )
 
 
 def _meeting(before: Point, point: Point, kink: int) -> np.ndarray:
     """The gaps that close with that of `kink`, since the same minimum may stand in the equations more than once."""
-    meeting = (np.abs(point.gaps) <= 1e-10 * np.abs(point.slopes).max(axis=1)) & (point.gaps < before.gaps)
+    meeting = (np.abs(point.gaps) <= _CLOSED_GAP * np.abs(point.slopes).max(axis=1)) & (point.gaps < before.gaps)
     meeting[kink] = True
     return meeting

@@ -4,24 +4,23 @@ import copy
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from stoichjax.analysis.bifurcations.branches import Equilibria, EquilibriumChange, find_branches
-from stoichjax.analysis.bifurcations.codimension_two import critical_pair, labelled, squared_frequency
+from stoichjax.analysis.bifurcations.branches import Branches, EquilibriumChange
+from stoichjax.analysis.bifurcations.codimension_two import labelled
 from stoichjax.analysis.bifurcations.continuation import (
     Arc,
-    Detection,
     Point,
-    Problem,
     correct,
     passes,
     place_of,
     trace,
     within_ranges,
 )
+from stoichjax.analysis.bifurcations.curve_problem import SAME_POINT, Curve, squared_frequency
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
 from stoichjax.analysis.bifurcations.progress import showing
 from stoichjax.analysis.equilibria.axis import axes_of
@@ -38,78 +37,9 @@ from stoichjax.runtime import float64
 KINDS = ("hopf", "fold", "persistence", "border")
 _INNER_LINES = 4  # in each direction, beside one along each edge
 _EDGES = (0.00141, 0.99859)  # where those lie in a range: just inside, and off round numbers
-_DIFFERENCE = 1e-7
+_LINE_STEPS, _LINE_SLICES, _LINE_STARTS = 20, 8, 256  # a line only has to find the curves, so it is searched coarsely
 _MOVING = 1e-2  # a curve whose parameters move slower than this is all but at its end
-_ASIDE = 1e-2  # how far from a Bogdanov-Takens point its other curve is picked up
-_CRAWL = 12  # steps
-_SAME_POINT = 1e-5  # in coordinates
-
-
-class Curve(Problem):
-    """The equilibria of one face at which a further condition, that of `change`, holds."""
-
-    stationary = 1e-6
-
-    def __init__(self, field: VectorField, change: EquilibriumChange) -> None:
-        self.axes, self.kink = field.axes, change.detection.index
-        self.face = Equilibria(field, change.problem.present, change.problem.singular)
-        self.kind = "persistence" if change.direction is not None else change.kind
-        self.invaders = np.zeros(field.size, bool) if change.direction is None else change.direction > 0
-
-    def at(self, u: np.ndarray, held: np.ndarray) -> Point | None:
-        # Differences give only the slope of the condition, which guides Newton's method and does not move its root.
-        around = u + _DIFFERENCE * np.eye(len(u) + 1, len(u), -1)
-        local = self.face.field(around, self.face.present, held)
-        points = [point for i, v in enumerate(around) if (point := self.face.point(v, held, local.take(i)))]
-        if len(points) < len(around):
-            return None
-        point, values = points[0], np.array([self._condition(point) for point in points])
-        if not np.isfinite(values).all():
-            return None
-        gaps = point.gaps.copy()
-        if self.kind == "border":
-            # The kink that the curve runs along is no boundary, however often it stands in the equations.
-            direction = point.slopes / np.linalg.norm(point.slopes, axis=1, keepdims=True).clip(1e-300)
-            gaps[np.abs(direction @ direction[self.kink]) > 1 - 1e-12] = 1.0
-        return dataclasses.replace(
-            point,
-            residual=np.append(point.residual, values[0]),
-            jacobian=np.vstack([point.jacobian, (values[1:] - values[0]) / _DIFFERENCE]),
-            gaps=gaps,
-        )
-
-    def _condition(self, point: Point) -> float:
-        local, within, _ = point.data
-        if self.kind == "border":
-            return local.gaps[self.kink]
-        if self.kind == "fold":
-            return self._determinant(point)
-        if self.kind == "persistence":
-            return np.linalg.eigvals(local.linear[np.ix_(self.invaders, self.invaders)]).real.max()
-        return critical_pair(within).sum().real
-
-    def _determinant(self, point: Point) -> float:
-        """Of the Jacobian per head, bordered by any totals. Unlike an eigenvalue, it is smooth where two meet."""
-        n, count = self.face.field.size, self.face.field.conserved
-        if not count:
-            return np.linalg.det(point.jacobian[:, :n])
-        field, local = self.face.field, point.data.local
-        weights = field.totals.weights(point.u[n:]) * np.where(field.signed, field.scale, local.state)
-        return np.linalg.det(np.hstack([point.jacobian[:, :n], np.vstack([weights.T, np.zeros((count, count))])]))
-
-    def ending(self, points: list[Point], detections: list[Detection]) -> str | None:
-        # Towards a smaller face, rounding shortens the steps long before the parameters stand quite still.
-        if len(points) > _CRAWL and np.ptp([point.u[-2:] for point in points[-_CRAWL:]], axis=0).max() < _SAME_POINT:
-            return "limit"
-        return "saddle" if self.kind == "hopf" and not squared_frequency(points[-1]) > 0 else None
-
-    @property
-    def title(self) -> str:  # type: ignore[override]
-        return f"a {self.kind} curve"
-
-    @property
-    def key(self) -> tuple[Any, ...]:
-        return self.kind, *self.face.present, *self.invaders
+_ASIDE = 1e-2  # how far from its guess a curve is picked up, and from a Bogdanov-Takens point
 
 
 class _Traced(NamedTuple):
@@ -173,7 +103,7 @@ def _curves(field: VectorField, caveats: list[str]) -> list[_Traced]:
 
     for change, u, across in _crossings(field, caveats):
         curve = Curve(field, change)
-        add(curve, correct(curve, u, np.eye(len(u))[across], change.detection.point.held, 1e-2))
+        add(curve, correct(curve, u, np.eye(len(u))[across], change.detection.point.held, _ASIDE))
     return found
 
 
@@ -205,11 +135,14 @@ def _crossings(field: VectorField, caveats: list[str]) -> list[tuple[Equilibrium
         for coordinate in [*fixed.slices(_INNER_LINES), *edges]:
             model = with_values(field.model, {fixed.name: float(fixed.decode(coordinate))})
             line = VectorField(
-                model, field.whole_start, [dataclasses.replace(moving, steps=20)], accumulators=field.accumulators
+                model,
+                field.whole_start,
+                [dataclasses.replace(moving, steps=_LINE_STEPS)],
+                accumulators=field.accumulators,
             )
-            _, changes, met = find_branches(line, 8, 256)
-            caveats += ["Some equilibria form a continuum, and have no curves."] * met
-            for change in changes:
+            branches = Branches(line, _LINE_SLICES, _LINE_STARTS)
+            caveats += ["Some equilibria form a continuum, and have no curves."] * branches.continuum
+            for change in branches.changes:
                 if change.kind in KINDS or change.direction is not None:
                     u = np.insert(change.u, field.size + i, coordinate)
                     crossings.append((change, u, field.size + i))
@@ -230,7 +163,7 @@ def _dataset(field: VectorField, rows: list[tuple[int, Curve, Point, str]]) -> x
     special: list[tuple[str, Point]] = []
     for *_, point, kind in rows:
         # A Bogdanov-Takens point lies on two curves.
-        if kind and not any(kind == k and np.abs(point.u - p.u).max() < _SAME_POINT for k, p in special):
+        if kind and not any(kind == k and np.abs(point.u - p.u).max() < SAME_POINT for k, p in special):
             special.append((kind, point))
     if special:
         columns.append(("point", np.array([kind for *_, kind in rows], str), {}))

@@ -6,9 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.analysis.bifurcations.branches import Branch, EquilibriumChange
-from stoichjax.analysis.bifurcations.continuation import Arc, Point, stretches, unexplained
-from stoichjax.analysis.bifurcations.cycle_changes import CycleChange, change_at, end_of, fades, stalls
+from stoichjax.analysis.bifurcations.branches import Branch, Branches, EquilibriumChange
+from stoichjax.analysis.bifurcations.continuation import GROWTH, Arc, Point, stretches, unexplained
+from stoichjax.analysis.bifurcations.cycle_changes import (
+    CycleChange,
+    change_at,
+    end_of,
+    fades,
+    falls_to_invasion,
+    is_explosion,
+    stalls,
+)
 from stoichjax.analysis.bifurcations.diagram import Bifurcation, Piece, Row, row_of
 from stoichjax.analysis.bifurcations.families import MAX_BRANCHES, MAX_PEAKS, Families, Family
 from stoichjax.analysis.bifurcations.normal_form import lyapunov_coefficient
@@ -23,8 +31,8 @@ _MOVING = 1e-4  # a branch whose parameter moves slower than this has nowhere le
 _STILL = 1e-9  # a forced orbit with a smaller relative range is at rest
 _CHECKED = 4  # points of each arc, at which the Jacobian is compared with finite differences
 _TOO_UNSTABLE = 1e3  # a multiplier that magnifies the solver's error to near the tolerance of Newton's method
-_EXPLOSION = 1e-4  # the most that the parameter's coordinate changes across a canard explosion
-_NOT_DRAWN = {
+_SAME, _SAME_AT_ZERO = 1e-5, 1e-7  # relative, and in the parameter's unit: two points that are nearer are one
+_DOUBTS = {
     "chaos": "an orbit did not settle, and seems to be chaotic. That attractor is not in the diagram.",
     "torus": "an orbit did not settle, and seems to wind round a torus. That attractor is not in the diagram.",
     "heteroclinic": "an orbit did not settle, and passes ever more slowly from saddle to saddle.",
@@ -35,6 +43,10 @@ _NOT_DRAWN = {
     "unsolved": "an orbit settles on a cycle that shooting could not solve, and which is not in the diagram.",
     "failed": "the solver gave up on an orbit, so an attractor may be missing. Use simulate to see where it stops.",
     "neutral": "the model has a continuum of neutral cycles, which is not in the diagram.",
+    "continuum": "where an orbit settles depends continuously on its start. That continuum is not in the diagram.",
+    "missing": "an orbit settles on an equilibrium or cycle that the diagram lacks, or draws as unstable.",
+    "repelling": "a start just beside a branch that is drawn as stable does not return to it. It may not attract.",
+    "repeated": "two stable branches are the same attractor, so the diagram counts one too many.",
 }
 
 
@@ -64,11 +76,12 @@ class Findings:
         self.points: dict[Hashable, Bifurcation] = {}
         self._traced: list[Branch | Family] = []
 
-    def add_equilibria(self, branches: list[Branch], changes: list[EquilibriumChange]) -> None:
-        self._traced += branches
-        for change in changes:
+    def add_equilibria(self, branches: Branches) -> None:
+        self._traced += branches.found
+        self.caveats += ["Some equilibria form a continuum, and are left out."] * branches.continuum
+        for change in branches.changes:
             self.points[id(change)] = self._rest_point(change)
-        for problem, arcs in branches:
+        for problem, arcs in branches.found:
             for stable, run in stretches(problem, arcs):
                 self.pieces.append(Piece("equilibrium", stable, self._rest_rows(problem.field, run)))
             self.caveats += [UNDECIDED] * (problem.singular and isinstance(problem.field, Sliding))
@@ -93,6 +106,10 @@ class Findings:
                 if not self._close(end) and arc.end in ("stuck", "limit") and not fades(problem, arc):
                     loose.append(end)
             self.pieces += pieces
+        invasions = np.array(
+            [self.axis.encode(p.value) for p in self.points.values() if p.kind == "cycle-transcritical"]
+        )
+        loose = [end for end in loose if not falls_to_invasion(end.problem, end.arc, invasions)]
         while loose:
             end = loose.pop(0)
             across = [i for i, other in enumerate(loose) if _is_canard(end, other)]
@@ -102,7 +119,7 @@ class Findings:
                 self.caveats.append(self._lost(end))
         self.caveats += self._search_caveats(families)
 
-    def audit(self) -> None:
+    def check_stability(self) -> None:
         """Stability changes only at a bifurcation, so a change anywhere else tells of one that was not located."""
         known = self.axis.encode(np.array([point.value for point in self.points.values()]))
         for problem, arcs in self._traced:
@@ -115,7 +132,7 @@ class Findings:
     def _place(self, coordinate: float, digits: int = 6) -> str:
         return f"{self.axis.name} = {self.axis.decode(coordinate):.{digits}g}"
 
-    def _doubts(self, change: EquilibriumChange | CycleChange, coordinate: float) -> list[str]:
+    def _unconfirmed(self, change: EquilibriumChange | CycleChange, coordinate: float) -> list[str]:
         if change.confirmed:
             return []
         return [
@@ -133,12 +150,12 @@ class Findings:
         field, present, point = change.problem.field, change.problem.present, change.detection.point
         (row,), period, note = self._rest_rows(field, [point]), None, change.note
         if change.kind == "hopf":
-            frequency = point.data.within[change.detection.index - 2].imag
+            frequency = point.data.within[change.detection.index - GROWTH].imag
             period = float(2 * np.pi / frequency)
             if not isinstance(field, Sliding):
                 coefficient, noise = lyapunov_coefficient(field, present, point, frequency)
                 note = "supercritical" if coefficient < -noise else "subcritical" if coefficient > noise else ""
-        self.caveats += self._doubts(change, point.u[-1])
+        self.caveats += self._unconfirmed(change, point.u[-1])
         rates = dict(zip(field.accumulators, row.rates.tolist()))
         return Bifurcation(change.kind, row.value, state_at(field, point.u, present), period, note, rates)
 
@@ -158,11 +175,13 @@ class Findings:
     def _record(self, change: CycleChange) -> None:
         value = float(self.axis.decode(change.coordinate))
         for other in self.points.values():
-            same = np.isclose([other.value, other.period or 0], [value, change.period], 1e-5, 1e-7 * self.axis.unit)
+            same = np.isclose(
+                [other.value, other.period or 0], [value, change.period], _SAME, _SAME_AT_ZERO * self.axis.unit
+            )
             # A point is met once from each peak of a cycle that has several, and from both members of a pair.
             if other.kind == change.kind and other.note == change.note and same.all():
                 return
-        self.caveats += self._doubts(change, change.coordinate)
+        self.caveats += self._unconfirmed(change, change.coordinate)
         state, rates = self.field.by_name(change.state), dict(zip(self.field.accumulators, change.rates.tolist()))
         self.points[object()] = Bifurcation(change.kind, value, state, float(change.period), change.note, rates)
 
@@ -209,18 +228,17 @@ class Findings:
 
     def _search_caveats(self, families: Families) -> list[str]:
         caveats = []
-        for word, coordinates in families.undrawn.items():
+        for word, coordinates in families.doubts.items():
             values = ", ".join(f"{value:.4g}" for value in self.axis.decode(np.unique(coordinates)))
-            caveats.append(f"At {self.axis.name} = {values} {_NOT_DRAWN[word]}")
+            caveats.append(f"At {self.axis.name} = {values} {_DOUBTS.get(word, _DOUBTS['budget'])}")
         if len(families.found) >= MAX_BRANCHES:
             caveats.append(f"Only the first {MAX_BRANCHES} branches of cycles were followed. Narrow the range.")
         return caveats
 
 
 def _is_canard(one: _ArcEnd, other: _ArcEnd) -> bool:
-    """Whether two arcs of one face stall at one value, with the one's cycle within the range of the other's."""
-    if not (stalls(one.arc) and stalls(other.arc) and (one.problem.present == other.problem.present).all()):
+    """Whether two arcs of one face stall on the two sides of an explosion."""
+    if one.problem.settings.forced or (one.problem.present != other.problem.present).any():
         return False
-    small, large = sorted((one.last.data, other.last.data), key=lambda cycle: cycle.size)
-    nested = ((large.low <= small.mean) & (small.mean <= large.high)).all()
-    return bool(nested and abs(one.last.u[-1] - other.last.u[-1]) < _EXPLOSION and not one.problem.settings.forced)
+    distance = one.last.u[-1] - other.last.u[-1]
+    return stalls(one.arc) and stalls(other.arc) and is_explosion(one.last.data, other.last.data, distance)

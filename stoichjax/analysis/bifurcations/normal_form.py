@@ -21,7 +21,7 @@ def lyapunov_coefficient(
     """
     local, n = point.data.local, field.size
     unit = field.stretch(local.state)[present]
-    basis = np.linalg.qr(field.free_directions(point.u, present) * (field.scale[present] / unit)[:, None])[0]
+    basis = np.linalg.qr(field.free_directions(point.u, present)[0] / unit[:, None])[0]
 
     def reduced(linear: np.ndarray) -> np.ndarray:
         return basis.T @ (linear[..., present, :][..., present] * unit / unit[:, None]) @ basis

@@ -92,7 +92,7 @@ def limit_cycle(
     values = np.where(adds_up & ~totalled, np.nan, np.where(orbit.gone & ~adds_up, 0.0, shooting.levels(found)))
     low, high, mean = (dict(zip(model.states, row)) for row in values.tolist())
     rate = dict(zip(itertools.compress(model.states, adds_up), found.quantities[1 + 3 * n :].tolist()))
-    others = shooting.multipliers(orbit._replace(logged=orbit.logged & ~adds_up), found, settings.forced)
+    others = shooting.multipliers(model, settings, orbit, found)
     every = others if settings.forced else np.insert(others, np.sum(np.abs(others) > 1), 1.0)
     state = dict(zip(model.states, state_at(model, orbit.z, orbit.logged, orbit.gone)))
     stable = bool(np.all(np.abs(others) < 1 - NEUTRAL))

@@ -11,6 +11,9 @@ from stoichjax.models.base import Model, parameters_of
 from stoichjax.models.inspect import start_names
 
 _NEAR_ZERO = 1e-6  # of a parameter's usual size: where a range that starts at zero really starts
+_NO_LENGTH = 1e-9  # a range whose ends are relatively closer has none
+OFF_CENTRE = 2**0.5 - 1  # an irrational share, which keeps slices off round numbers
+_E_FOLDS = 15  # a step of the coordinate is at most so many over `steps`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +38,7 @@ class ParameterAxis:
             raise InputError(f"The range of {name} must be two numbers, (FROM, TO), but is {ends!r}.")
         low, high = sorted(finite(f"Each end of the range of {name}", end) for end in ends)
         size = max(abs(low), abs(high))
-        if high - low <= 1e-9 * size:
+        if high - low <= _NO_LENGTH * size:
             raise InputError(f"The range of {name} has no length: it is {low:g} to {high:g}. Give two different ends.")
         if low < 0 and about.sign != "any":
             raise InputError(f"The parameter {name} must be {about.sign}, but its range starts at {low:g}.")
@@ -53,14 +56,14 @@ class ParameterAxis:
 
     def slices(self, count: int) -> np.ndarray:
         """Coordinates spread evenly in the value and in its logarithm, and off round numbers, which are special."""
-        shares = (np.arange(count) + 0.4142135) / count
+        shares = (np.arange(count) + OFF_CENTRE) / count
         ends = np.array([self.low, self.high])
         even = self.encode(np.interp(shares[::2], (0, 1), ends))
         return np.sort(np.concatenate([even, np.interp(shares[1::2], (0, 1), self.encode(ends))]))
 
     def stride(self, coordinate: float) -> float:
         """The longest step of the coordinate: a share of the value, and of the range."""
-        return min(15 / self.steps, (self.high - self.low) / self.steps / (self.unit * np.cosh(coordinate)))
+        return min(_E_FOLDS / self.steps, (self.high - self.low) / self.steps / (self.unit * np.cosh(coordinate)))
 
 
 def axes_of(model: Model, vary: Any, count: int) -> list[ParameterAxis]:

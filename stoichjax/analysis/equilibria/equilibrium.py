@@ -10,7 +10,7 @@ from stoichjax.analysis.equilibria.checks import jacobian_caveats
 from stoichjax.analysis.equilibria.field import VectorField, field_of
 from stoichjax.analysis.equilibria.roots import Root, find_roots, usual_rates
 from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
-from stoichjax.analysis.equilibria.spectrum import eigenvalues_of, is_singular, kind_of
+from stoichjax.analysis.equilibria.spectrum import all_eigenvalues, is_beyond_precision, kind_of
 from stoichjax.errors import StoichWarning
 from stoichjax.models.base import Model
 from stoichjax.models.forcing import require_autonomous
@@ -70,6 +70,12 @@ def equilibria(model: Model, *, init: Mapping[str, float] | None = None) -> list
     kinds = {point.kind for point in found}
     if "non-isolated" in kinds:
         caveats.append("Some equilibria form a continuum. One point of each is listed, with the kind 'non-isolated'.")
+    if any(is_beyond_precision(point.eigenvalues, negligible) for point in found):
+        caveats.append(
+            "The fastest and the slowest rate at an equilibrium differ by more than 12 orders of magnitude, which is "
+            "beyond float64. The sign of its slowest eigenvalues counts as unknown, so its kind may be wrong. "
+            "Replace the fastest process by its steady state."
+        )
     warn(caveats + [UNDECIDED] * ("switching" in kinds))
 
     def order(point: Equilibrium) -> tuple[float, ...]:
@@ -108,13 +114,12 @@ def _describe(field: VectorField, root: Root, negligible: float) -> Equilibrium:
     rates = dict(
         zip(field.accumulators, field.accumulator_rates(local.state, field.parameters(root.u[None]))[0].tolist())
     )
-    linear = local.linear[0]
-    if is_singular(field, root.u, root.present):
+    eigenvalues = all_eigenvalues(field, root.u, root.present)
+    if eigenvalues is None:
         kind = "switching" if isinstance(field, Sliding) else "singular"
         return Equilibrium(state, np.empty(0, complex), False, kind, rates)
-    eigenvalues = np.sort_complex(np.concatenate(eigenvalues_of(field, root.u, root.present, linear)))[::-1]
     kind = kind_of(eigenvalues, negligible) if root.isolated else "non-isolated"
     if isinstance(field, Sliding) and root.isolated:
-        stable = field.switch_attraction(linear) > 0 and (kind.startswith("stable") or not len(eigenvalues))
+        stable = field.switch_attraction(local.linear[0]) > 0 and (kind.startswith("stable") or not len(eigenvalues))
         kind = "stable sliding" if stable else "unstable sliding"
     return Equilibrium(state, eigenvalues, kind.startswith("stable"), kind, rates)

@@ -13,11 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from stoichjax.analysis.equilibria.axis import ParameterAxis
-from stoichjax.analysis.equilibria.totals import Totals
+from stoichjax.analysis.equilibria.totals import ConservedTotals
+from stoichjax.analysis.invaders import GroupGrowth, absent_groups, invasions
 from stoichjax.kernel.cpu import Cpu
 from stoichjax.models.base import Model
+from stoichjax.models.conservation import sampled_moves
 from stoichjax.models.forcing import is_autonomous
 from stoichjax.models.inspect import with_vector
 from stoichjax.models.minimum import kinks
@@ -29,11 +32,16 @@ from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Options, Settings, resolve
 
 FLOOR = float64()(floor_of)(np.float64(1))
+TINY = 1e-300  # stands for zero in a divisor or a logarithm
+NO_RATE = 1e-30  # a smaller rate is zero in any units
 REACH = 50.0  # in coordinates: states are sought within a factor of e^50 of the start
 _TRACE = FLOOR * 1e20  # a rate below this is there only because an absent species stands at the floor
-_PROBES = 96  # more than a model has states
+SPREAD = 1.5  # in coordinates: the standard deviation of states that are scattered about the start
+_PROBES, _FORCED_PROBES = 96, 8  # of such states, for conserved totals. With forcing, each gives many moves.
+_DEPENDENT = 1e-12  # on a face, a total that differs by less from a sum of the others is not one of its own
 # Under `vmap` these are the two batch sizes that are compiled. A few rows cost less than handing them to a thread.
 _FEW, _MANY = Engine(backend=functools.partial(Cpu, share=0), lanes=8), Engine(lanes=1024)
+_MOST_FEW = 64  # rows
 
 
 class FieldValues(NamedTuple):
@@ -48,7 +56,7 @@ class FieldValues(NamedTuple):
     slopes: np.ndarray  # of the gaps, in u
     inside: np.ndarray  # finite, and in the model's domain
 
-    def take(self, index: Any) -> "FieldValues":
+    def take(self, index: int | np.ndarray) -> "FieldValues":
         return FieldValues(*(part[index] for part in self))
 
 
@@ -61,7 +69,7 @@ class VectorField:
     def __init__(
         self,
         model: Model,
-        start: Any,
+        start: ArrayLike,
         axes: Sequence[ParameterAxis] = (),
         engine: str = "auto",
         accumulators: Sequence[str] = (),
@@ -70,7 +78,8 @@ class VectorField:
         self.kept = np.array([name not in accumulators for name in model.states])
         self.names, self.whole_start = np.array(list(model.states))[self.kept], np.array(start, float)
         self.start, self.signed = self.whole_start[self.kept], np.array(signed_states(model))[self.kept]
-        self.size, self.kinks = len(self.start), structure_of(model).switches
+        self.structure = structure_of(model)
+        self.size, self.kinks = len(self.start), self.structure.switches
         self.scale = np.where(self.start == 0, np.abs(self.start).max() or 1.0, np.abs(self.start))
         self._settings = resolve(Options(engine=engine), model, rtol=1.0, max_steps=1)
         self._values = np.array(list(model.parameters.values()), float)
@@ -79,23 +88,34 @@ class VectorField:
         self._directions[range(len(axes)), self._varied] = 1
 
     @functools.cached_property
-    def totals(self) -> Totals:
-        probes = self.probes()
+    def totals(self) -> ConservedTotals:
+        # These reach far to both sides of the start, since a total may hold on only one side of a switch.
+        probes = self.decode(np.random.default_rng(0).normal(0, SPREAD, (_PROBES, self.size)))
 
-        def rates(setting: np.ndarray) -> np.ndarray:
-            return self.evaluate(probes, self.parameters(setting[None]))[0][:, : self.size, 0]
+        def moves(setting: np.ndarray) -> np.ndarray:
+            values = self.parameters(setting[None])
+            if not self.forced:
+                return self.evaluate(probes, values)[0][:, : self.size, 0]
+            starts = self.whole(probes[:_FORCED_PROBES])
+            found = _FEW.map(moves_below, self.model, self._settings, starts, shared=(values[0],))
+            return np.vstack(found.transpose(0, 2, 1))[:, self.kept]
 
-        return Totals(rates, self.start, self.scale, self.axes)
+        return ConservedTotals(moves, self.start, self.scale, self.axes)
+
+    @functools.cached_property
+    def forced(self) -> bool:
+        return not is_autonomous(self.model)
 
     @property
     def conserved(self) -> int:
         return self.totals.count
 
-    def probes(self) -> np.ndarray:
-        """States scattered about the start."""
-        return self.decode(np.random.default_rng(0).normal(0, 1.5, (_PROBES, self.size)))
+    @property
+    def least_sizes(self) -> np.ndarray:
+        """The least size of each state, against which a difference is measured. A signed state may be at zero."""
+        return np.where(self.signed, self.scale, 0.0)
 
-    def whole(self, state: np.ndarray, accumulators: Any = None) -> np.ndarray:
+    def whole(self, state: np.ndarray, accumulators: float | None = None) -> np.ndarray:
         """`state` with the accumulators in their places, at their start unless they are given."""
         whole = np.empty((*state.shape[:-1], len(self.kept)))
         whole[..., self.kept] = state
@@ -106,18 +126,48 @@ class VectorField:
         """A state as users get it. An accumulator has no value of its own."""
         return dict(zip(self.model.states, self.whole(state, np.nan).tolist()))
 
-    def free_directions(self, u: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """An orthonormal basis, in units of `scale`, for the moves within a face that keep every conserved total."""
-        if not self.conserved:
-            return np.eye(present.sum())
-        return scipy.linalg.null_space((self.totals.weights(u[self.size :]) * self.scale)[:, present])
+    def free_directions(self, u: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Columns for the moves within a face that keep every conserved total, and the state that each one moves by 1.
+
+        The state that holds the most of each total makes up for the others. An orthogonal basis would mix fast states
+        into slow ones, whose rates would be lost in the rounding.
+        """
+        basis = np.eye(present.sum())
+        if not (self.conserved and present.any()):
+            return basis, np.arange(len(basis))
+        unit = self.stretch(self.decode(u[: self.size]))[present]
+        shares = self.totals.weights(u[self.size :])[:, present] * unit
+        shares /= np.abs(shares).max(axis=1, keepdims=True).clip(TINY)
+        _, triangle, order = scipy.linalg.qr(shares, mode="economic", pivoting=True)
+        rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > _DEPENDENT)
+        bound, free = order[:rank], order[rank:]
+        basis = basis[:, free]
+        basis[bound] = -np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:]) * unit[bound, None] / unit[free]
+        return basis, free
 
     def restricted(self, u: np.ndarray, present: np.ndarray, within: np.ndarray) -> np.ndarray:
         """The Jacobian `within` a face, for the directions in which an orbit can move."""
         if not self.conserved:
             return within
-        basis, scale = self.free_directions(u, present), self.scale[present]
-        return basis.T @ (within * scale / scale[:, None]) @ basis
+        basis, free = self.free_directions(u, present)
+        return within[free] @ basis
+
+    def absent_groups(self, present: np.ndarray) -> np.ndarray:
+        """A row for each set of absent states that come in together, such as the stages of a species."""
+        return absent_groups(self.structure, self.whole(~present, 0) > 0)[:, self.kept]
+
+    def invasion(self, u: np.ndarray, present: np.ndarray, held: np.ndarray | int = 0) -> GroupGrowth:
+        """The growth when rare of each of the `absent_groups`, at a batch of equilibria."""
+        return self.invasion_along(self.to_solver(self.decode(u[:, : self.size])), present, u, self._settings, None)
+
+    def invasion_along(
+        self, z: np.ndarray, present: np.ndarray, u: np.ndarray, settings: Settings, period: float | None
+    ) -> GroupGrowth:
+        """The same along a `period` of each orbit from the solver's coordinates `z`, at the parameters of `u`."""
+        z, logged = self.whole(np.where(present, z, 0.0)), self.whole(present & ~self.signed, 0) > 0
+        groups, engine = self.whole(self.absent_groups(present), 0) > 0, _FEW if period is None else Engine(lanes=1)
+        rate, stages = invasions(engine, self.model, settings, self.parameters(u), z, logged, groups, period)
+        return GroupGrowth(rate, stages[..., self.kept])
 
     def switch_attraction(self, linear: np.ndarray) -> int:
         """On a switch, whether it attracts (1), repels (-1) or is only circled (0). Elsewhere nothing is to tell."""
@@ -127,12 +177,19 @@ class VectorField:
         """The change in each state for a unit step of its coordinate."""
         return np.where(self.signed, np.hypot(self.scale, state), state)
 
-    def decode(self, z: np.ndarray, present: Any = True) -> np.ndarray:
+    def decode(self, z: np.ndarray, present: np.ndarray | bool = True) -> np.ndarray:
         return np.where(present, self.scale * np.where(self.signed, np.sinh(z), np.exp(z)), 0.0)
 
     def encode(self, state: np.ndarray) -> np.ndarray:
         ratio = state / self.scale
         return np.where(self.signed, np.arcsinh(ratio), np.log(np.where(ratio > 0, ratio, 1.0)))
+
+    def to_solver(self, state: np.ndarray) -> np.ndarray:
+        """The coordinates in which orbits are integrated: a density's logarithm, and a signed state as it is."""
+        return np.where(self.signed, state, np.log(np.abs(state).clip(TINY)))
+
+    def from_solver(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self.signed, z, np.exp(z.clip(None, -np.log(TINY))))
 
     def varied(self, u: np.ndarray) -> dict[str, Any]:
         """The value of each varied parameter, from the last coordinates of `u`."""
@@ -145,7 +202,9 @@ class VectorField:
             values[:, column] = value
         return values
 
-    def evaluate(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(
+        self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A row for each rate and then each gap, holding its value and derivatives; and whether the state is inside.
 
         `held` is 1 or -1 for the side on which to hold each minimum, or 0 for the true minima.
@@ -156,23 +215,23 @@ class VectorField:
             table = table[:, rows][:, :, columns]
         return table, inside
 
-    def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> np.ndarray:
+    def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
         """How fast each accumulator grows at a batch of states."""
         if not self.accumulators:
             return np.empty((len(state), 0))
         rates = self._table(state, values, held)[0][:, np.flatnonzero(~self.kept), 0]
         return np.where(np.abs(rates) < _TRACE, 0.0, rates)
 
-    def _table(self, state: np.ndarray, values: np.ndarray, held: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _table(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         n, count = len(self.kept), len(self._values)
         rows = np.empty((len(state), n + count + self.kinks))
         rows[:, :n] = self.whole(np.where(self.signed, state, np.maximum(state, FLOOR)))
         rows[:, n : n + count], rows[:, n + count :] = values, held
-        engine = _FEW if len(rows) <= 8 * _FEW.lanes else _MANY
+        engine = _FEW if len(rows) <= _MOST_FEW else _MANY
         table = engine.map(linearize, self.model, self._settings, rows, shared=(self._directions,))
         return table[:, :-1], table[:, -1, 0] > 0
 
-    def __call__(self, u: np.ndarray, present: np.ndarray, held: Any = 0) -> FieldValues:
+    def __call__(self, u: np.ndarray, present: np.ndarray, held: np.ndarray | int = 0) -> FieldValues:
         n, width = self.size, u.shape[1]
         z, values = u[:, :n], self.parameters(u)
         with np.errstate(all="ignore"):
@@ -197,7 +256,7 @@ class VectorField:
         return FieldValues(state, rates, linear, residual, jacobian, table[:, n:, 0], derivatives[:, n:], inside)
 
 
-def field_of(model: Model, start: Any, axes: Sequence[ParameterAxis] = (), engine: str = "auto") -> VectorField:
+def field_of(model: Model, start: ArrayLike, axes: Sequence[ParameterAxis] = (), engine: str = "auto") -> VectorField:
     """The model's equations without its accumulators. One that a conserved total ties to the other states is kept."""
     names = [name for name, adds_up in zip(model.states, structure_of(model).accumulators) if adds_up]
     if not names:
@@ -207,7 +266,7 @@ def field_of(model: Model, start: Any, axes: Sequence[ParameterAxis] = (), engin
         return VectorField(model, start, axes, engine, accumulators)
 
     least = without(names)
-    if not is_autonomous(model):  # an event may break the total
+    if least.forced:  # a lap starts each of them afresh
         return least
     tied = [name for name in names if without([n for n in names if n != name]).conserved > least.conserved]
     return without([name for name in names if name not in tied]) if tied else least
@@ -220,12 +279,16 @@ def unit_rows(jacobian: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, n
     return jacobian / sizes[..., None], residual / sizes
 
 
+def moves_below(model: Model, settings: Settings, values: jax.Array, start: jax.Array) -> jax.Array:
+    return sampled_moves(with_vector(model, values), tuple(start))
+
+
 def linearize(model: Model, settings: Settings, directions: jax.Array, row: jax.Array) -> jax.Array:
     """The rates and gaps at one row of states, parameters and held sides, with their derivatives; then the domain."""
     n, count = len(model.states), len(model.parameters)
     state, values, held = row[:n], row[n : n + count], row[n + count :]
 
-    def table(state: jax.Array, values: jax.Array, sides: Any) -> jax.Array:
+    def table(state: jax.Array, values: jax.Array, sides: list[jax.Array] | None) -> jax.Array:
         with kinks(sides) as gaps:
             rates = equations.rates(with_vector(model, values), jnp.zeros_like(row[0]), tuple(state))
         return jnp.array([*rates, *gaps], row.dtype)

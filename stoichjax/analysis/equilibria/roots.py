@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.analysis.equilibria.field import REACH, FieldValues, VectorField, unit_rows
+from stoichjax.analysis.equilibria.field import NO_RATE, REACH, FieldValues, VectorField, unit_rows
 from stoichjax.errors import InputError
 from stoichjax.models.base import name_of
 
@@ -19,6 +19,15 @@ _FLAT = 1e-9  # a least singular value below which a root is multiple, or one of
 _SAME, _SAME_ACROSS_KINK, _SAME_IF_FLAT = 1e-6, 1e-10, 1e-3  # distances within which two roots are one
 _CONTINUUM = 4  # more flat roots than this on a face are a continuum
 _FAINT, _NO_EFFECT = -12.0, 1e-8  # a density's coordinate, and its effect on any equation
+_LEAST_SHARE = 128  # each face gets at least one in so many of the starts
+_NEIGHBOURHOOD = (-3.0, 0.3)  # the powers of ten between which the distances of starts beside a root lie
+_LONGEST_STEPS = (0.5, 2.0)  # in coordinates; each start has one of them
+_HOLDING = 0.6  # the share of the starts that hold each minimum on one side
+_DEEPEST_FALL = -0.999  # the relative change of a density in one step, which must leave it positive
+_DAMPING = 1e-10  # of a least-squares step
+_HUGE = 1e30  # a residual is cut to this, so that its square does not overflow
+_SAMPLES = 64  # states at which the usual size of each equation is measured
+_AT_REST, _CANCELLED = 1e-5, 1e-10  # a rate that is zero: against its usual size, and if absent against its terms
 
 
 class Root(NamedTuple):
@@ -42,7 +51,9 @@ def faces_of(field: VectorField) -> np.ndarray:
 def find_roots(field: VectorField, settings: np.ndarray, starts: int) -> list[Root]:
     """The roots at each row of parameter coordinates in `settings`, from about `starts` starts for each row."""
     random, faces, n = np.random.default_rng(0), faces_of(field), field.size
-    counts = np.where(faces.any(axis=1), np.maximum(starts * faces.sum(axis=1) // faces.sum(), starts // 128), 1)
+    counts = np.where(
+        faces.any(axis=1), np.maximum(starts * faces.sum(axis=1) // faces.sum(), starts // _LEAST_SHARE), 1
+    )
     present = np.tile(np.repeat(faces, counts, axis=0), (len(settings), 1))
     z = random.normal(size=present.shape) * random.choice(_SPREADS, (len(present), 1))
     u = np.hstack([z * present, np.repeat(settings, counts.sum(), axis=0)])
@@ -54,7 +65,7 @@ def find_roots(field: VectorField, settings: np.ndarray, starts: int) -> list[Ro
         if not fresh:
             break
         u, present = (np.repeat([root[i] for root in fresh], _NEIGHBOURS, axis=0) for i in (0, 1))
-        u[:, :n] += present * random.normal(size=present.shape) * 10 ** random.uniform(-3, 0.3, (len(u), 1))
+        u[:, :n] += present * random.normal(size=present.shape) * 10 ** random.uniform(*_NEIGHBOURHOOD, (len(u), 1))
         found = tuple(map(np.concatenate, zip(found, _newton(field, u, present, usual, random))))
         known, roots = {root.u.tobytes() for root in roots}, _distinct(field, *found)
         fresh = [root for root in roots if root.isolated and root.u.tobytes() not in known]
@@ -63,21 +74,25 @@ def find_roots(field: VectorField, settings: np.ndarray, starts: int) -> list[Ro
 
 def usual_rates(field: VectorField, settings: np.ndarray) -> np.ndarray:
     """The size that each state's equation has near the start, away from any root."""
-    z = np.random.default_rng(0).normal(size=(64, field.size))
-    local = field(np.hstack([z, settings[np.arange(64) % len(settings)]]), np.ones(field.size, bool))
+    z = np.random.default_rng(0).normal(size=(_SAMPLES, field.size))
+    local = field(np.hstack([z, settings[np.arange(_SAMPLES) % len(settings)]]), np.ones(field.size, bool))
     return np.median(np.nan_to_num(np.abs(local.residual[:, : field.size])), axis=0)
 
 
 def _newton(
     field: VectorField, u: np.ndarray, present: np.ndarray, usual: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """The points that converge, and their faces. Lanes differ in their habits, so that no one habit hides a root."""
+    """The points that converge, and their faces.
+
+    A root that one variant of the method misses, another may find. So each start draws its own: how long a step may be,
+    whether a long step keeps its direction, whether it may leave the domain, and whether minima are held on one side.
+    """
     n, count = field.size, len(u)
     u, last = u.copy(), np.full((count, n), np.nan)
     stays_inside, keeps_direction = random.random((2, count)) < 0.5
-    limit = random.choice([0.5, 2.0], (count, 1))
+    limit = random.choice(_LONGEST_STEPS, (count, 1))
     held = np.zeros((count, field.kinks))
-    holding = random.random(count) < 0.6
+    holding = random.random(count) < _HOLDING
     flips = np.where(random.random(held.shape) < 1 / max(field.kinks, 1), -1, 1)
     live, done = np.arange(count), np.zeros(count, bool)
     for iteration in range(_ITERATIONS):
@@ -103,7 +118,7 @@ def _newton(
         last[live] = u[live, :n]
         step = np.where(keeps_direction[live, None], step / np.maximum(1, size[:, None] / limit[live]), step)
         # Newton's step is taken in the density, not its logarithm, since growth per head is often linear in it.
-        step = np.where(field.signed, step, np.log1p(np.maximum(step, -0.999)))
+        step = np.where(field.signed, step, np.log1p(np.maximum(step, _DEEPEST_FALL)))
         u[live, :n] += np.clip(step, -limit[live], limit[live]) * present[live]
         live = np.concatenate([live[~still | virtual], lost])
         live = live[np.abs(u[live, :n]).max(axis=1) < REACH]
@@ -115,17 +130,18 @@ def _newton(
 def _step(local: FieldValues, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The least-squares Newton step, damped just enough to exist where roots are not isolated; and the misfit."""
     jacobian, residual = unit_rows(local.jacobian[..., :n], local.residual)
-    damping = np.broadcast_to(1e-10 * np.eye(n, n + 1), (len(residual), n, n + 1))
-    stacked = np.hstack([np.dstack([jacobian, -np.clip(residual, -1e30, 1e30)]), damping])
+    damping = np.broadcast_to(_DAMPING * np.eye(n, n + 1), (len(residual), n, n + 1))
+    stacked = np.hstack([np.dstack([jacobian, -np.clip(residual, -_HUGE, _HUGE)]), damping])
     triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     return np.linalg.solve(triangle[:, :n, :n], triangle[:, :n, n:])[..., 0], np.abs(residual).max(axis=1)
 
 
 def _at_rest(local: FieldValues, present: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Whether the rates are zero: Newton's step is small beside a pole too, and an absent state may have inflow."""
-    rounding = 1e-10 * np.einsum("bij,bj->bi", np.abs(np.nan_to_num(local.linear)), np.abs(local.state)) + 1e-30
-    small = np.where(present, np.abs(local.residual[:, : len(usual)]) <= 1e-5 * usual, np.abs(local.rates) <= rounding)
-    return local.inside & small.all(axis=1)
+    terms = np.einsum("bij,bj->bi", np.abs(np.nan_to_num(local.linear)), np.abs(local.state))
+    balanced = np.abs(local.residual[:, : len(usual)]) <= _AT_REST * usual
+    unfed = np.abs(local.rates) <= _CANCELLED * terms + NO_RATE
+    return local.inside & np.where(present, balanced, unfed).all(axis=1)
 
 
 def _distinct(field: VectorField, u: np.ndarray, present: np.ndarray) -> list[Root]:

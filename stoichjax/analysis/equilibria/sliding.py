@@ -1,11 +1,12 @@
 """Jumps in the equations, and the states at rest on them: the pseudo-equilibria of Filippov's sliding flow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.analysis.invaders import GroupGrowth
 
 _LINES, _PIECES, _MOST_PIECES = 96, 16, 2048  # the search: lines between random states, each cut into pieces
 _SPREADS, _FARTHEST = (1.5, 4.0, 9.0), 25.0  # of those states, in coordinates
@@ -13,6 +14,8 @@ _HALVINGS = 36  # leave a piece so short that a smooth rate, or one with a kink,
 _LEAST_JUMP = 1e-5  # relative to the terms of the rate
 _TRUSTED = 10.0  # further from the start than this, rounding in a formula can look like a jump
 _BESIDE = 1e-13  # a switch is met this far to its side, since a formula such as x / abs(x) has no value on it
+_TANGENT = 1e-9  # of its terms: with a smaller part across the switch, the jump runs along it
+_VALUES = 16  # of each varied parameter, among which the lines are shared
 
 
 class Jumps(NamedTuple):
@@ -29,7 +32,9 @@ class Sliding(VectorField):
         self.size, self.names, self.signed = field.size + 1, np.append(field.names, ""), np.append(field.signed, True)
         self.start, self.scale = np.append(field.start, 0.5), np.append(field.scale, 1.0)
 
-    def evaluate(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(
+        self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         n, share, own = self.smooth.size, state[:, -1], np.flatnonzero(self.sides)
         (near, inside), (far, _) = (self.smooth.evaluate(state[:, :n], values, each) for each in self._both(held))
         table = np.insert(near + share[:, None, None] * (far - near), 1 + n, (far - near)[..., 0], axis=2)
@@ -38,11 +43,11 @@ class Sliding(VectorField):
         table[:, n + own] = np.eye(1, table.shape[2])  # the switch that is slid along is never crossed
         return np.insert(table, n, gap, axis=1), inside & (share >= 0) & (share <= 1)
 
-    def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: Any = 0) -> np.ndarray:
+    def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
         near, far = (self.smooth.accumulator_rates(state[:, :-1], values, each) for each in self._both(held))
         return near + state[:, -1:] * (far - near)
 
-    def whole(self, state: np.ndarray, accumulators: Any = None) -> np.ndarray:
+    def whole(self, state: np.ndarray, accumulators: float | None = None) -> np.ndarray:
         return self.smooth.whole(state[..., :-1], accumulators)
 
     def restricted(self, u: np.ndarray, present: np.ndarray, within: np.ndarray) -> np.ndarray:
@@ -54,11 +59,23 @@ class Sliding(VectorField):
         basis = scipy.linalg.null_space(np.vstack([normal / np.abs(normal).max(), totals]))
         return basis.T @ (jacobian - np.outer(jump, normal @ jacobian) / (normal @ jump)) @ basis
 
+    def absent_groups(self, present: np.ndarray) -> np.ndarray:
+        return np.pad(self.smooth.absent_groups(present[:-1]), ((0, 0), (0, 1)))
+
+    def invasion(self, u: np.ndarray, present: np.ndarray, held: np.ndarray | int = 0) -> GroupGrowth:
+        """The model's own rates belong to one side of the switch, so this takes the Jacobian of the mixture."""
+        groups, linear = self.absent_groups(present), np.nan_to_num(self(u, present, held).linear)
+        rate, stages = np.zeros((len(u), len(groups))), np.zeros((len(u), *groups.shape))
+        for i, k in np.ndindex(rate.shape):
+            values, vectors = np.linalg.eig(linear[i][np.ix_(groups[k], groups[k])])
+            rate[i, k], stages[i, k, groups[k]] = values.real.max(), np.abs(vectors[:, values.real.argmax()])
+        return GroupGrowth(rate, stages)
+
     def switch_attraction(self, linear: np.ndarray) -> int:
         terms = linear[-1, :-1] * linear[:-1, -1]
-        return int(-np.sign(terms.sum())) if abs(terms.sum()) > 1e-9 * np.abs(terms).sum() else 0
+        return int(-np.sign(terms.sum())) if abs(terms.sum()) > _TANGENT * np.abs(terms).sum() else 0
 
-    def _both(self, held: Any) -> list[np.ndarray]:
+    def _both(self, held: np.ndarray | int) -> list[np.ndarray]:
         return [np.where(self.sides == 0, held, side * self.sides) for side in (-1, 1)]
 
 
@@ -80,7 +97,7 @@ def find_jumps(field: VectorField) -> Jumps:
     """Halve each piece of some random lines for as long as the rates change along it by more than their slopes say."""
     random, n = np.random.default_rng(0), field.size
     ends = (random.normal(size=(2, _LINES, n)) * random.choice(_SPREADS, (_LINES, 1))).clip(-_FARTHEST, _FARTHEST)
-    settings = np.array([random.choice(axis.slices(16), _LINES) for axis in field.axes]).reshape(-1, _LINES).T
+    settings = np.array([random.choice(axis.slices(_VALUES), _LINES) for axis in field.axes]).reshape(-1, _LINES).T
     cuts = np.linspace(np.hstack([ends[0], settings]), np.hstack([ends[1], settings]), _PIECES + 1)
     first, last = (each.reshape(_LINES * _PIECES, -1) for each in (cuts[:-1], cuts[1:]))
     for halving in range(_HALVINGS + 1):

@@ -1,22 +1,25 @@
-"""Conserved totals: weighted sums of the states that never change, found as directions that no orbit moves in."""
+"""The conserved totals of a model, at their levels at the start, as further equations for an equilibrium or a cycle."""
 
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
-import scipy.linalg
 
 from stoichjax.analysis.equilibria.axis import ParameterAxis
+from stoichjax.models.conservation import sums_kept_by
 
-ROUNDING = 1e-12  # the relative error of rates that come straight from the equations
-_NUDGE = 1e-6  # of a parameter's coordinate, for the slope of the weights, which only guides Newton's method
+_TRIED = 3  # values of each varied parameter, at all of which a total must hold
+_ALIKE = 1e-9  # weights that differ by less between those values do not depend on the parameters
+_DIFFERENCE = 1e-6  # of a parameter's coordinate, for the slope of the weights, which only guides Newton's method
+
+_sums_kept_by = jax.jit(sums_kept_by)
 
 
-class Totals:
+class ConservedTotals:
     """The `count` sums that hold at every state and at every value of the varied parameters.
 
     Args:
         moves: For the coordinates of the varied parameters, how each state changes at scattered points, a row each.
-        noise: The relative error of those changes.
     """
 
     def __init__(
@@ -25,22 +28,19 @@ class Totals:
         start: np.ndarray,
         scale: np.ndarray,
         axes: Sequence[ParameterAxis],
-        noise: float = ROUNDING,
     ) -> None:
-        self._moves, self._start, self._scale, self._axes, self._noise = moves, start, scale, axes, noise
-        settings = np.array([axis.slices(3) for axis in axes]).T if axes else np.empty((1, 0))
-        samples = [self._directions(setting) for setting in settings]
-        spaces = [self._unmoved(sample) for sample in samples]
-        self.count = min(space.shape[1] for space in spaces)
-        self._usual, self._shifting = np.empty((0, len(start))), False
-        if self.count:
-            self._pivots = scipy.linalg.qr(spaces[0].T, pivoting=True)[2][: self.count]
-            self._usual, *others = map(self._solve, samples)
-            self._shifting = not all(np.allclose(other, self._usual, rtol=1e3 * noise, atol=0) for other in others)
+        self._moves, self._start, self._scale, self._axes = moves, start, scale, axes
+        settings = np.array([axis.slices(_TRIED) for axis in axes]).T if axes else np.empty((1, 0))
+        tried = np.array([self._sums(setting) for setting in settings])
+        self._rows = tried.any(axis=2).all(axis=0)
+        self.count = int(self._rows.sum())
+        self._usual = tried[0, self._rows]
+        scaled = tried[:, self._rows] * scale
+        self._shifting = bool((np.abs(scaled - scaled[0]) > _ALIKE * np.abs(scaled[0])).any())
 
     def weights(self, setting: np.ndarray) -> np.ndarray:
         """A row for each sum, at these coordinates of the varied parameters."""
-        return self._solve(self._directions(setting)) if self._shifting else self._usual
+        return self._sums(setting)[self._rows] if self._shifting else self._usual
 
     def excess(self, state: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each total is from its level at the start, and the gradient of that in states and parameters."""
@@ -51,25 +51,16 @@ class Totals:
             rows = (settings == setting).all(axis=1)
             gradient[rows, :, :n] = weights = self.weights(setting)
             for i, axis in enumerate(self._axes):
-                moved = setting + _NUDGE * np.eye(len(setting))[i]
+                moved = setting + _DIFFERENCE * np.eye(len(setting))[i]
                 change = (self.weights(moved) - weights) / (axis.decode(moved[i]) - axis.decode(setting[i]))
                 gradient[rows, :, n + i] = (state[rows] - self._start) @ change.T
         return np.einsum("bcn,bn->bc", gradient[..., :n], state - self._start), gradient
 
-    def _directions(self, setting: np.ndarray) -> np.ndarray:
+    def _sums(self, setting: np.ndarray) -> np.ndarray:
         moves = self._moves(setting) / self._scale
-        moves = moves[np.isfinite(moves).all(axis=1) & moves.any(axis=1)]
-        return moves / np.abs(moves).max(axis=1, keepdims=True)
-
-    def _unmoved(self, directions: np.ndarray) -> np.ndarray:
-        if len(directions) <= len(self._start):
-            return np.empty((len(self._start), 0))
-        # Each state is weighed by its own speed, so that a slow one is not taken for a constant.
-        speeds = np.abs(directions).max(axis=0)
-        return scipy.linalg.null_space(directions / np.where(speeds > 0, speeds, 1.0), self._noise)
-
-    def _solve(self, directions: np.ndarray) -> np.ndarray:
-        weights = np.eye(len(self._start))[self._pivots]
-        rest = ~weights.any(axis=0)
-        weights[:, rest] = -np.linalg.lstsq(directions[:, rest], directions[:, self._pivots])[0].T
-        return np.where(np.abs(weights) < self._noise, 0.0, weights) / self._scale
+        usable = np.isfinite(moves).all(axis=1) & moves.any(axis=1)
+        if usable.sum() <= len(self._scale):
+            return np.zeros((len(self._scale),) * 2)
+        moves = np.where(usable[:, None], moves, 0.0)
+        moves /= np.where(usable, np.abs(moves).max(axis=1), 1.0)[:, None]
+        return np.asarray(_sums_kept_by(moves.T, np.ones(len(self._scale), bool))) / self._scale

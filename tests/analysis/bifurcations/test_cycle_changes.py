@@ -72,3 +72,33 @@ def test_fitzhugh_nagumo_is_bistable_from_each_canard_to_its_hopf_point():
         model = known.FitzHughNagumo(I=canard + side * 1e-6)
         run = solve_ivp(model.rhs, (0, 400), [2, 0], "DOP853", np.arange(300, 400), rtol=1e-10, atol=1e-12)
         assert (run.y[0].max() > 0.5) == (side > 0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::stoichjax.StoichWarning")
+def test_the_food_chains_cycle_is_not_drawn_again_as_two_laps():
+    diagram = sj.bifurcate(sj.model("docs/examples/food-chain.toml"), {"b1": (2.1, 2.31)})
+    assert_points(diagram, [("hopf", 2.1137865), ("period-doubling", 2.2908832)], 1e-6)
+    stable = rows(diagram, "cycle").where(lambda table: table["stable"] & (table["b1"] < 2.29), drop=True).sortby("b1")
+    assert diagram.multistable == []
+    assert np.interp(2.2, stable["b1"], stable["period"]) == pytest.approx(57.7923, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_cycles_that_grow_steeply_from_a_hopf_point_are_no_canard(tmp_path):
+    text = """
+    states = { A = 1.86, B = 25.7, X = 0.0108, Y = 0.0947 }
+    parameters = { k7 = 0.7 }
+    define = { p = "0.1631021 * A * B * X", q = "0.046875 * A * B * Y" }
+    [equations]
+    A = "-p - q + k7 - 0.1175 * A"
+    B = "-p - q + 0.5"
+    X = "p - 2500 * X^2 + 2 * q - 20 * X + 0.001"
+    Y = "-q + 2500 * X^2 - 1.104 * Y"
+    """
+    diagram = sj.bifurcate(known.from_text(tmp_path, text), {"k7": (0.7115, 0.7126)})
+    (hopf,) = diagram.points
+    assert (hopf.kind, hopf.note) == ("hopf", "a stable cycle branches off")
+    cycles = rows(diagram, "cycle").where(lambda table: table["k7"] > hopf.value, drop=True)
+    law = (cycles["Y_max"] - cycles["Y_min"]) / np.sqrt(cycles["k7"] - hopf.value)
+    np.testing.assert_allclose(law, law.mean(), rtol=0.02)

@@ -23,8 +23,8 @@ events = [{ every = 1, set = { x = "x * exp(1 + r - x)" } }]
 """
 BATCHES = """
 states = { N = 1.0, A = 0.1 }
-parameters = { mu = 1.0, keep = 0.5, N_in = 2.0 }
-equations = { N = "-mu * N / (1 + N) * A", A = "mu * N / (1 + N) * A" }
+parameters = { mu = 1.0, keep = 0.5, N_in = 2.0, K = 1.0 }
+equations = { N = "-mu * N / (K + N) * A", A = "mu * N / (K + N) * A" }
 events = [{ every = 2, set = { A = "keep * A", N = "keep * N + (1 - keep) * N_in" } }]
 """
 BIRTHS = """
@@ -72,6 +72,9 @@ def test_pulsed_births_double_their_period_as_rickers_map_does(tmp_path):
     assert_points(diagram, [("period-doubling", 2), ("period-doubling", 2.526467726)], 1e-6)
     stable = rows(diagram, "cycle").where(lambda table: table["stable"], drop=True)
     assert set(np.round(stable["period"].values)) == {1, 2, 4} and diagram.multistable == []
+    # No orbit is a shorter one run twice, so each period is there only from its own doubling on.
+    first = rows(diagram, "cycle").to_dataframe().round({"period": 6}).groupby("period")["r"].min()
+    np.testing.assert_allclose(first, [1, 2, 2.526467726], atol=1e-4)
 
 
 def test_a_total_that_only_the_events_break_is_not_conserved(tmp_path, recwarn):
@@ -163,3 +166,47 @@ def test_what_a_forced_model_cannot_have_is_refused(tmp_path):
         sj.bifurcate(from_text(tmp_path, faster), {"w": (0.5, 2)})
     with pytest.raises(sj.InputError, match="common period"):
         sj.bifurcate(from_text(tmp_path, "forcing_period = 6" + DILUTED), {"T": (2, 3)})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_plants_that_come_only_from_seeds_invade_with_them(tmp_path):
+    text = """
+    states = { P = 0.5, S = 0.5 }
+    parameters = { b = 5.0 }
+    equations = { P = "-0.2 * P - P^2", S = "b * P - 0.1 * S" }
+    events = [{ every = 1, set = { P = "0.5 * S", S = "0.5 * S" } }]
+    """
+    threshold = (1 - 0.5 * np.exp(-0.1)) / (0.5 * (np.exp(-0.1) - np.exp(-0.2)) / 0.1)
+    diagram = sj.bifurcate(from_text(tmp_path, text), {"b": (0.2, 5)})
+    assert_points(diagram, [("cycle-transcritical", threshold)], 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model conserves", "error:At m =", "error::RuntimeWarning")
+def test_a_closed_jar_whose_pulses_recycle_has_its_washout(tmp_path):
+    text = """
+    states = { N = 0.9, P = 0.1 }
+    parameters = { m = 0.2 }
+    equations = { N = "m * P - N * P", P = "N * P - m * P" }
+    events = [{ every = 1, set = { P = "0.8 * P", N = "N + 0.2 * P" } }]
+    """
+    diagram = sj.bifurcate(from_text(tmp_path, text), {"m": (0.2, 1.5)})
+    assert_points(diagram, [("cycle-transcritical", 1 + np.log(0.8))], 1e-8)
+    orbit = rows(diagram, "cycle")
+    np.testing.assert_allclose(orbit["N_min"] + orbit["P_max"], 1, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_a_nutrient_that_is_drawn_down_to_nothing_is_no_obstacle(tmp_path, unit):
+    """After a transfer, N + A = 1 from A0 = A / 10, and the time that A takes to grow back has a closed form."""
+    model = from_text(tmp_path, BATCHES, keep=0.1, N_in=unit, K=1e-3 * unit)
+    diagram = sj.bifurcate(model, {"mu": (0.5, 6)}, init={"N": unit, "A": 0.01 * unit})
+    assert_points(diagram, [("cycle-transcritical", 1.001 * np.log(10) / 2)], 1e-8)
+    orbit = rows(diagram, "cycle")
+    assert orbit["stable"].all() and float(orbit["mu"].max()) == pytest.approx(6) and diagram.multistable == []
+    mu, A = orbit["mu"].values, orbit["A_max"].values / unit
+    left = (1 - A / 10) * np.exp(-(2 * mu - 1.001 * np.log(10)) / 1e-3)
+    np.testing.assert_allclose(A + left, 1, atol=1e-6)
+    np.testing.assert_allclose(orbit["N_max"] / unit, 1 - A / 10, atol=1e-6)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import stoichjax as sj
+from stoichjax.analysis.equilibria import spectrum
 
 
 def states(found):
@@ -229,3 +230,77 @@ def test_an_array_that_has_changed_is_read_again():
     for value in (1, 3):
         capacity[:] = value
         assert sj.equilibria(Tabled())[-1].state["x"] == pytest.approx(value)
+
+
+def test_rates_that_lie_twenty_orders_apart_keep_their_totals_and_slow_eigenvalues(tmp_path):
+    text = """
+    [states]
+    X1 = 1.6563516576558746
+    X2 = 352329753.92793924
+    X3 = 1.0
+    X4 = 0.0038843824790898043
+    X5 = 3.7708607296986027e-10
+    X6 = 0.08021161610521155
+    [parameters]
+    k8 = 1601057615.0026472
+    [define]
+    free = "2.8384448207706775e-09 * X2 - 2.276606366932523e-10 * X1"
+    a = "1.0000091094346868 * X3"
+    b = "29473.54319518398 * X5"
+    c = "0.01816749288551057 * X4"
+    d = "0.002345143593835089 * X4"
+    e = "2.499174147678733e-05 * X6"
+    f = "k8 * X1 * X5"
+    g = "0.0005160737862267585 * X1 * X6"
+    [equations]
+    X1 = "free - f - g"
+    X2 = "f + g - free"
+    X3 = "d + f - a"
+    X4 = "b - c - d + g"
+    X5 = "a - b + e - f"
+    X6 = "c - e - g"
+    """
+    with pytest.warns(sj.StoichWarning) as caught:
+        (point,) = sj.equilibria(known.from_text(tmp_path, text))
+    conserves, precision = (str(each.message) for each in caught)
+    assert "(X1, X2; X3, X4, X5, X6)" in conserves and "beyond float64" in precision
+    assert (point.state["X1"], point.state["X3"]) == pytest.approx((1.6563516576558746, 1), rel=1e-9)
+    np.testing.assert_allclose(point.eigenvalues[:2], [0.00322988j, -0.00322988j], atol=5e-9)
+
+
+def test_small_eigenvalues_survive_beside_a_huge_one():
+    slow = np.array([[-1e-3, 2e-3], [-2e-3, -1e-3]])
+    feeds, fed = np.array([[1.0, 0.5]]), np.array([[0.3], [0.7]])
+    matrix = np.block([[slow - fed @ feeds, fed], [1e13 * feeds, np.array([[-1e13]])]])
+    # The fast state follows `feeds` at once, which leaves `slow` to first order in 1e-13.
+    found = spectrum.eigenvalues(matrix)
+    np.testing.assert_allclose(found, [-1e-3 + 2e-3j, -1e-3 - 2e-3j, -1e13], rtol=1e-9)
+    assert spectrum.is_beyond_precision(found, 1e-12) and not spectrum.is_beyond_precision(found[:2], 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("values", "kind"),
+    [
+        ([-1, -2 + 1j, -2 - 1j], "stable node"),
+        ([3, 1 + 1j, 1 - 1j], "unstable focus"),
+        ([1, 0, -1], "saddle"),
+        ([1e-15 + 1j, 1e-15 - 1j, -1], "centre"),
+        ([1e-15, -1], "non-hyperbolic"),
+    ],
+)
+def test_the_kind_follows_from_the_eigenvalues(values, kind):
+    assert spectrum.kind_of(np.array(values, complex), 0.0) == kind
+
+
+def test_algae_with_a_quota_of_their_own_store_wash_out_at_their_exact_rate(tmp_path):
+    """When rare their quota is 1 + uptake / 2 = 2, at which they grow at the rate 1."""
+    text = """
+    states = { P = 1.0, A = 0.1, S = 0.3 }
+    parameters = { D = 1.5 }
+    define = { uptake = "4 * P / (1 + P) * A" }
+    equations = { P = "D * (1 - P) - uptake", A = "2 * (1 - A / S) * A - D * A", S = "uptake - D * S" }
+    """
+    model = known.from_text(tmp_path, text)
+    (empty,) = sj.equilibria(model)
+    assert empty.stable and empty.eigenvalues == pytest.approx([-0.5, -1.5])
+    known.assert_points(sj.bifurcate(model, {"D": (0.5, 1.5)}, cycles=False), [("transcritical", 1)])
