@@ -73,7 +73,9 @@ class DiagramAudit:
 
     def run(self) -> None:
         done: list[float] = []
-        slices = self.field.axes[0].slices(SLICES - 1).tolist()  # not those of the search
+        # Only without forcing has the search itself settled orbits, at `SLICES` values.
+        counts = (SLICES, SLICES - 1) if self.search.settings.forced else (SLICES - 1,)
+        slices = [value for count in counts for value in self.field.axes[0].slices(count)]
         while len(done) < MAX_VALUES and (coordinate := next_value(self._marks(), slices, done)) is not None:
             report(f"Checking the attractors at {place_of(self.field.axes, np.array([coordinate]))}")
             done.append(coordinate)
