@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Values, events_of
+from stoichjax.models.schedule import period_of
 from stoichjax.models.structure import accumulators
 from stoichjax.models.symbolic import equations
 
@@ -53,9 +54,10 @@ def sampled_moves(model: Model, start: Values) -> Array:
     factors = np.random.default_rng(0).uniform(0.2, 1.0, (n + 2, n + 1)).astype(state.dtype)
     size = jnp.where(state == 0, jnp.where(jnp.any(state != 0), jnp.max(jnp.abs(state)), 1), state)
     recurring = [k for k, event in enumerate(events_of(model)) if event.every is not None]
+    factors[:, n], period = (np.arange(n + 2) + 0.37) / (n + 2), period_of(model)  # the times span a period
 
     def sample(factors: Any) -> Array:
-        t, x = factors[n], tuple(size * factors[:n])
+        t, x = factors[n] * (1 if period is None else period), tuple(size * factors[:n])
         jumps = [[new - old for new, old in zip(equations.after_event(model, k, t, x), x)] for k in recurring]
         return jnp.array([equations.rates(model, t, x), *jumps], state.dtype).T
 

@@ -121,6 +121,7 @@ class _Stages:
         reason, period = np.full(count, NO_REASON, np.int8), np.full(count, np.nan, rows.dtype)
         totalled = np.zeros((count, n), bool)
         self.result = AttractorResult(self.settled, reason, period, zeros + 1, low, high, mean, rates, totalled)
+        self.adds_up = accumulators(model)
         self.path_rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
 
     def search_again(self) -> None:
@@ -202,16 +203,15 @@ class _Stages:
 
     def _note_rates(self, which: np.ndarray, outcome: int) -> np.ndarray:
         """Find the rates of what only adds up, and say which of those states have stopped."""
-        adds_up = accumulators(self.model)
-        if adds_up.any() and len(which):
+        if self.adds_up.any() and len(which):
             self.result.rates[which] = self._each(_rates_at_rest if outcome == EQUILIBRIUM else _rates_on_cycle, which)
-        return adds_up & (self.result.rates[which] == 0)
+        return self.adds_up & (self.result.rates[which] == 0)
 
     def _follow(self, which: np.ndarray, outcome: int, near: Orbit, stopped: np.ndarray) -> np.ndarray:
         """Run from the start with no leaps, to an attractor of this kind. Says which members reached one."""
         if not len(which):
             return which >= 0
-        request = path.Request(near, accumulators(self.model) & ~stopped, None, which >= 0)
+        request = path.Request(near, self.adds_up & ~stopped, None, which >= 0)
         follow = path.to_equilibrium if outcome == EQUILIBRIUM else path.to_cycle
         settings = path_settings(self.settings, outcome, self.path_rtol)
         found = self.engine.map(follow, self.model, settings, self.rows[which], request)
@@ -221,7 +221,7 @@ class _Stages:
 
     def _fall_back(self, which: np.ndarray, outcome: int, near: Orbit) -> None:
         """A plain run to the end, which is reported only if it settles and passes the audit."""
-        near = near._replace(gone=np.broadcast_to(accumulators(self.model), near.gone.shape))
+        near = near._replace(gone=np.broadcast_to(self.adds_up, near.gone.shape))
         which = which[self._follow(which, outcome, near, np.zeros_like(near.gone))]
         self.settled.outcome[which], self.settled.tolerance[which] = outcome, self.path_rtol
         stopped = self._note_rates(which, outcome)
