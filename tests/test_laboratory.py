@@ -82,6 +82,11 @@ def test_the_oracle_finds_the_least_periods_of_the_logistic_map(r, period):
     assert settle(text, {}, [["x"]]).period == period
 
 
+def test_the_oracle_leaves_out_a_forcing_that_has_no_effect():
+    text = text_of({"x": 0.5}, ["x * (1 - x)"], 2, x="0.5 * x") + '\n[[events]]\nevery = 3\nset.x = "max(x, {})"'
+    assert [settle(text.format(stock), {}, [["x"]]).period for stock in (0.01, 0.9)] == [2, 6]
+
+
 def test_the_oracle_times_a_cycle_and_gives_no_verdict_on_chaos():
     species = [["x"], ["y"], ["z"]]
     assert settle(CHAIN, {"b1": 2.2}, species).period == pytest.approx(57.7923, rel=1e-5)

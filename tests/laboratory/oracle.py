@@ -221,8 +221,25 @@ def _settle_forced(run):
         while len(points) <= laps:
             points.append(run.lap(points[-1], stops))
         if (found := _repetition(run, points)) and (verdict := _measure(run, points[-1], found[1], stops, found[0])):
+            if verdict.period and len(run.model.repeating) + len(run.switches) > 1:
+                return verdict._replace(period=verdict.period / _repeats(run, points[-1], found[1], stops, found[0]))
             return verdict
         laps += max(laps // 6, 2)
+
+
+def _repeats(run, z, dying, stops, turns, samples=360):
+    """How often the orbit repeats within these turns, as it does where one of several forcings has no effect."""
+    length, levels = stops[-1][0], []
+    looks = [(length * (k + 0.381966) / samples, [None]) for k in range(samples)]
+    for _ in range(turns):
+        begin = 0.0
+        for end, events in sorted(stops + looks, key=lambda stop: stop[0]):
+            z, begin = run.flow(z, begin, np.array([0.0, end - begin]))[-1], end
+            for apply in events:
+                levels += [] if apply else [run.levels(z)[~dying]]
+                z = run.jump(z, end, apply) if apply else z
+    shifts = (shift for shift in range(1, len(levels) + 1) if len(levels) % shift == 0)
+    return len(levels) // next(k for k in shifts if np.abs(np.roll(levels, k, axis=0) - levels).max() < 2e-4)
 
 
 def _settle_unforced(run):
