@@ -108,13 +108,13 @@ def _timed(model: Model) -> list[Equations]:
 def _inputs(model: Model, period: Scalar) -> list[Any]:
     """Those of a graph, with a state at which to sample, and then the period."""
     state = [x or 0.5 for x in usual_values(model)[: len(model.states)]]
-    values = (0.0, *state, *jax.tree.leaves(model), period)
+    values = (0.0, *state, *model.parameters.values(), period)
     return [jax.lax.stop_gradient(jnp.asarray(value, float)) for value in values]
 
 
 def _is_sampled(model: Model) -> bool:
     """Whether `repeats` rests on samples. For traced parameters that cannot be told, and it may."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in model.parameters.values()):
         return True
     with jax.core.eval_context(), float64():
         inputs = _inputs(model, period_of(model))

@@ -77,6 +77,7 @@ def test_the_grazers_share_is_that_of_brute_force(monkeypatch):
     )
     cell = sj.sweep(sj.model("andersen", N_T=15), {"D": [0.0335]}, starts=16).squeeze()
     tried = np.unique(tried, axis=0)  # the stiff solver has some of them again
+    tried = tried[(tried[:, -2:] != [0.1, 0.005]).any(axis=1)]  # the cell's own start counts once it is nudged
 
     def rates(t, z):
         x, y = np.exp(z)

@@ -81,6 +81,30 @@ def test_so_it_is_beside_a_survivor(forced):
 
 
 @slow
+def test_a_total_takes_in_all_of_a_slow_decline():
+    model = load("""
+    states = { x = 0.5, H = 0.0 }
+    parameters = { p = 1.5 }
+    equations = { x = "-x^p", H = "x" }
+    """)
+    found = sj.sweep(model, {"p": [1.5, 1.8, 2, 3]})
+    assert not found.x_persists.any()
+    np.testing.assert_allclose(found.H_mean, [0.5**0.5 / 0.5, 0.5**0.2 / 0.2, np.nan, np.nan], rtol=1e-6)
+
+
+@slow
+def test_a_nutrient_with_no_supply_washes_out_with_the_algae():
+    model = load("""
+    states = { N = 1.0, A = 0.1 }
+    parameters = { S = 0.0 }
+    equations = { N = "0.1 * (S - N) - N * A + 0.9 * A", A = "N * A - A" }
+    """)
+    found = sj.sweep(model, {"S": [0, 0.5, 1e-30]})
+    assert found.N_persists.values.tolist() == [False, True, True] and not found.A_persists.any()
+    np.testing.assert_allclose(found.N_mean, found.S, rtol=1e-7)
+
+
+@slow
 def test_a_pool_whose_source_dries_up_is_empty():
     found = sj.sweep(culture("trait0"), {"th": [0, 1]}, starts=8)
     assert found.D_max.values.tolist() == [0, 0] and found.attractors.values.tolist() == [1, 1]

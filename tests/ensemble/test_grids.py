@@ -19,6 +19,7 @@ from stoichjax.ensemble.grid import Grid
 from stoichjax.kernel import compiled
 from stoichjax.kernel.waiting import Cancelled
 from stoichjax.runtime import float64
+from stoichjax.solve.settle.audit import audit_row
 from stoichjax.solve.settle.rounds import settings_for
 
 LEMMING = sj.model("lemming")
@@ -126,7 +127,7 @@ def test_the_programs_lower_for_cuda_with_no_host_call(name):
     def everything(*leaves):
         queue, count, pool = jax.tree.unflatten(tree, leaves)
         reached = lanes.run_pool(model, settings, queue, count, pool)[0].results
-        summary = jax.vmap(lambda *one: job.summarize(model, settings, *one))(queue, reached)
+        summary = jax.vmap(lambda *one: audit_row(model, settings, *one))(queue, reached)
         return summary, jax.vmap(lambda *one: job.indices(model, settings, 0, *one))(queue, reached)
 
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*leaves).mlir_module()

@@ -1,5 +1,6 @@
 """The server's guards, its input, and the dropping of stale work."""
 
+import gc
 import http.client
 import queue
 import socket
@@ -70,8 +71,10 @@ def test_a_notebook_gets_a_frame_and_stopping_frees_the_port():
         ("--vary b=0.1:0.7 --vary P=0.1:0.5 --port {taken}", "Choose another"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:unclosed <socket:ResourceWarning")
 def test_bad_input_is_refused(cli, explorer, arguments, message):
     run = cli(f"explore lemming --no-browser {arguments.format(taken=urlsplit(explorer.url).port)}")
+    gc.collect()  # Tornado leaves a socket open that it could not bind, and a later test would get the warning
     assert run.status == 2 and message in run.err
 
 

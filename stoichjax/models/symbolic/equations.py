@@ -16,6 +16,7 @@ import numpy as np
 from stoichjax.kernel.cache import digest_of
 from stoichjax.kernel.program import Unsupported
 from stoichjax.models.base import Model, Scalar, Values, events_of, has_fixed_equations, states_of, usual_values
+from stoichjax.models.inspect import with_vector
 from stoichjax.models.minimum import choose_side, is_watched, unwatched
 from stoichjax.models.schedule import rounding
 from stoichjax.models.symbolic import cancellation, enclosure, tracing
@@ -172,7 +173,7 @@ _latest = threading.local()  # the model with traced parameters that was last as
 def _traced(method: Callable[..., Any], model: Model, state: Values) -> Equations:
     """A user's class may read an array that has changed, so it is traced anew for each program that uses it."""
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float, *state))
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in model.parameters.values()):
         return _graph(method, model, scalar)
     if getattr(_latest, "model", lambda: None)() is not model:
         _latest.model, _latest.graphs = weakref.ref(model), {}
@@ -183,19 +184,18 @@ def _traced(method: Callable[..., Any], model: Model, state: Values) -> Equation
 
 
 def _graph(method: Callable[..., Any], model: Model, scalar: jax.ShapeDtypeStruct) -> Equations:
-    structure: Any = jax.tree.structure(model)
-    n = len(model.states)
+    n, count = len(model.states), len(model.parameters)
 
     def flat(t: Scalar, *rest: Scalar) -> Any:
         with unwatched():
-            return method(structure.unflatten(rest[n:]), t, rest[:n])
+            return method(with_vector(model, rest[n:]), t, rest[:n])
 
-    trace = functools.cache(lambda: jax.make_jaxpr(flat)(*[scalar] * (1 + n + structure.num_leaves)))
+    trace = functools.cache(lambda: jax.make_jaxpr(flat)(*[scalar] * (1 + n + count)))
     try:
         version: object = has_fixed_equations(model) or digest_of(trace())
     except Unsupported:  # JAX has changed, and so no earlier graph can be known to fit
         version = object()
-    key = structure, method, scalar, is_wide(), version
+    key = jax.tree.structure(model), method, scalar, is_wide(), version
     if (found := _graphs.get(key)) is None:
         if len(_graphs) >= KEPT:
             _graphs.clear()
@@ -205,8 +205,9 @@ def _graph(method: Callable[..., Any], model: Model, scalar: jax.ShapeDtypeStruc
 
 
 def _inputs(model: Model, t: Scalar, state: Values) -> list[Any]:
+    """The parameters are read by name: a class that was sent to a cluster's worker has none of them as leaves."""
     dtype: np.dtype = jnp.result_type(float, *state)
-    return [jnp.asarray(value, dtype) for value in (t, *state, *jax.tree.leaves(model))]
+    return [jnp.asarray(value, dtype) for value in (t, *state, *model.parameters.values())]
 
 
 def _turns_at(sign: Node) -> Node | None:

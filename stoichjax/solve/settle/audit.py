@@ -28,6 +28,7 @@ from stoichjax.solve.settle.measure import FADE, Orbit, Period, Settled, measure
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, logged_of
 
 _FRACTIONS = 12  # a declared period may be 2, 3, 4, 6 or 12 times the forcing's own
+_FLOOR_FED = 0.65  # as a power of the floor: a little above the highest level to which a faint face is raised
 _MOST_PARTS = 10_000  # into which a period is cut
 
 
@@ -92,6 +93,11 @@ def has_collapsed(high: Array, high_before: Array) -> Array:
     return (high <= high_before * math.exp(-FADE / 2)) | (high < floor_of(high) ** 0.5)
 
 
+def is_at_floor(high: Array) -> Array:
+    """Which pools are held up only by the floor, at which the equations are shown what has died out."""
+    return high < floor_of(high) ** _FLOOR_FED
+
+
 def is_same_orbit(lap: Period, other: Period, sizes: Array, counted: Array) -> Array:
     """Whether the means and maxima of two runs agree."""
     differences = jnp.maximum(jnp.abs(lap.mean - other.mean), jnp.abs(lap.high - other.high))
@@ -147,10 +153,11 @@ def _of_cycle(model: Model, settings: Settings, claim: Settled) -> Audit:
 
     density = ~np.array(signed_states(model))
     collapsed = density & has_collapsed(lap.high, before.high)
-    gone, sizes = orbit.gone | (orbit.forgotten & collapsed), orbit.sizes(lap.low[:n], lap.high)
+    lost, sizes = orbit.gone | (orbit.forgotten & collapsed), orbit.sizes(lap.low[:n], lap.high)
+    gone = lost | (pools.fed(model) & is_at_floor(lap.high))
     holds = closes & jnp.all(collapsed | ~(orbit.gone & density) | adds_up) & is_same_orbit(lap, before, sizes, ~gone)
     rests = settings.forced and jnp.all(gone | (lap.high - lap.low[:n] <= limits.still * sizes))
-    rare = rare_states(model, orbit._replace(gone=gone)) & (lap.end > RUN_OUT / 2)
+    rare = rare_states(model, orbit._replace(gone=lost)) & (lap.end > RUN_OUT / 2)
     may_invade = ~(invasion.upper_bound(lap.end - z, rare) <= 0)
     period = jnp.where(rests, jnp.nan, lap.period / repeats)
     low, high = jnp.where(rests, jnp.append(lap.mean, lap.low[n:]), lap.low), jnp.where(rests, lap.mean, lap.high)
@@ -195,7 +202,8 @@ def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     point, limits = claim.orbit, precision_of(claim.tolerance)
     rare, eye = rare_states(model, point), jnp.eye(len(point.z), dtype=point.z.dtype)
     rates, jacobian = linearized(model, settings, point._replace(z=point.z - FADE * rare))
-    gone = point.gone | (pools.fed(model) & is_rounding(jacobian))
+    state = jnp.stack(decode(model, tuple(point.z), tuple(point.logged)))
+    gone = point.gone | (pools.fed(model) & (is_rounding(jacobian) | is_at_floor(state)))
     within = jnp.where(~gone[:, None] & ~gone, jacobian, 0)
     # On a continuum, all that is left of the Jacobian may be the doing of the last of the gone.
     residue = jnp.max(jnp.where(~gone[:, None] & gone, jnp.abs(jacobian), 0)) + floor_of(within) ** 0.9
@@ -205,7 +213,6 @@ def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     stays = stability(within, claim.outcome == EQUILIBRIUM)[0] | jnp.all(gone | (rates == 0))
     fed = jnp.any(point.gone & ~rare & (rates > 0))
     holds = (claim.outcome == EQUILIBRIUM) & is_at_rest(rates, jacobian, gone) & stays & ~fed
-    state = jnp.stack(decode(model, tuple(point.z), tuple(point.logged)))
     shown = floored(model, tuple(jnp.where(gone & ~accumulators(model), 0, state)))
     derived = equations.derived(model, jnp.zeros_like(size), shown) if model.watched else {}
     low = jnp.append(state, jnp.array([derived[name] for name in model.watched], state.dtype))

@@ -208,7 +208,9 @@ def _double(
         high = _levels(run, n)[1]
         level = jnp.where(logged & ~(high > floor_of(z)), run.z, jnp.log(jnp.maximum(high, floor_of(z))))
         late = spent > settings.max_steps // _LATE
-        decline = _declined(old.decline, level, orbit.gone, densities, densities & logged, late)
+        # A total takes in the whole of a slow decline, so none of that may then be skipped.
+        may_skip = densities & logged & ~jnp.any(adds_up & ~growing)
+        decline = _declined(old.decline, level, orbit.gone, densities, may_skip, late)
         change = change_between(old.checked, run, decline.dying | growing, largest)
         # A slow start changes little too, but more with each doubling. On a neutral cycle so does the solver's error.
         calm = (change <= old.change) | (change * tolerance < 100 * precision_of(z).eps) | (spacing > 1)
@@ -239,13 +241,13 @@ def _levels(at: _Position, n: int) -> Array:
     return at.values[1 : 1 + 3 * n].reshape(3, n)
 
 
-def _declined(old: _Decline, level: Array, expected: Array, densities: Array, logged: Array, late: Array) -> _Decline:
+def _declined(old: _Decline, level: Array, expected: Array, densities: Array, may_skip: Array, late: Array) -> _Decline:
     """A density dies out if it still falls when it is faint or was `expected` to, or if it stays at a trace."""
     limits, top = precision_of(level), jnp.maximum(old.top, level)
     fell, stays = level < old.level - _LEAST_FALL, level <= old.level + limits.still
     falls = jnp.where(fell, old.falls + 1, 0)
     at_trace = old.lowered | (level < math.log(floor_of(level)) / 2)
     dying = densities & (fell & (expected | (level < top + math.log(limits.tightest))) | at_trace & stays)
-    slow = logged & (falls >= jnp.where(late, _LATE_FALLS, _FALLS))
+    slow = may_skip & (falls >= jnp.where(late, _LATE_FALLS, _FALLS))
     # One that grows back from the trace is a survivor like any other.
     return _Decline(level, top, falls, (old.lowered & (level < old.level + 1)) | slow, dying)

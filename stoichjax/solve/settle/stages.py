@@ -34,6 +34,7 @@ NO_REASON = -1
 _PATH_RTOL = 1e-2  # of the search's: on a continuum no error dies away
 _WEAK_CHAOS = 1.0  # a lower stretch from peak to peak may be the solver's own doing
 _TIGHTER, _LONGER = 1e-3, 4  # the tolerance and the budget of the run that such chaos must survive
+_LONGEST = 8  # budgets, for the last plain run of a forced member
 
 # (model, settings, rows, attempts) -> what `settle_row` gives for each
 Settler = Callable[[Model, Settings, np.ndarray, Attempt], Settled]
@@ -148,6 +149,9 @@ class _Stages:
         """Give each open member a last chance, and then its reason."""
         if len(which := np.flatnonzero(self._open())):
             seen = self._observe(which, last_try=True)
+            # A forced model's own oscillation may take hundreds of laps, and so show itself only in a longer run.
+            if self.settings.forced and (brief := seen.reason == BUDGET).any():
+                put(seen, brief, self._observe(which[brief], last_try=True, budgets=_LONGEST))
             # A cycle of many peaks that attracts only weakly looks like a torus.
             if (returned := seen.returned & np.isin(seen.reason, (BUDGET, TORUS))).any():
                 found = self._search_from(which[returned], take(seen.orbit, returned), SURVEYS[1])
@@ -182,18 +186,18 @@ class _Stages:
     def _each(self, function: Callable[..., Any], which: np.ndarray, *more: Any) -> Any:
         return self.engine.map(function, self.model, self.settings, *take((self.rows, self.settled), which), *more)
 
-    def _observe(self, which: np.ndarray, last_try: bool) -> Observation:
+    def _observe(self, which: np.ndarray, last_try: bool, budgets: int = 1) -> Observation:
         """Run plainly, and keep what was seen of the motions that now have a name."""
 
-        def observed(which: np.ndarray, settings: Settings) -> Observation:
-            members = take((self.rows, self.settled), which)
+        def observed(which: np.ndarray, rtol: float, budgets: int) -> Observation:
+            members, steps = take((self.rows, self.settled), which), min(budgets * self.settings.max_steps, 10**9)
+            settings = dataclasses.replace(self.settings, rtol=rtol, max_steps=steps)
             return self.engine.map(observe_row, self.model, settings, *members, shared=(np.bool_(last_try),))
 
-        seen, settings, result = jax.tree.map(np.array, observed(which, self.settings)), self.settings, self.result
+        seen, result = jax.tree.map(np.array, observed(which, self.settings.rtol, budgets)), self.result
         if (weak := (seen.reason == CHAOS) & (seen.stretch < _WEAK_CHAOS)).any():
-            rtol = max(_TIGHTER * settings.rtol, precision_of(self.rows).tightest / 10)
-            closer = dataclasses.replace(settings, rtol=rtol, max_steps=min(_LONGER * settings.max_steps, 10**9))
-            put(seen, weak, observed(which[weak], closer))
+            rtol = max(_TIGHTER * self.settings.rtol, precision_of(self.rows).tightest / 10)
+            put(seen, weak, observed(which[weak], rtol, _LONGER * budgets))
         named, motion = take((which, seen), seen.reason != BUDGET)
         result.reason[named], result.rates[named] = motion.reason, motion.rate
         result.low[named, : len(self.model.states)] = motion.low
