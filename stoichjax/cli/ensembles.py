@@ -10,6 +10,7 @@ import typer
 
 from stoichjax.cli.flags import Flag, with_flags
 
+Precision = Annotated[str, typer.Option(metavar="TYPE", help="float64, or float32 for consumer GPUs.")]
 Vary = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=VALUES", help="An axis, as FROM:TO:COUNT, FROM:TO:COUNT:log or V1,V2,... Repeats."),

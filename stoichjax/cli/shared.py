@@ -28,7 +28,7 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 _SOLVER_FLAGS = {
-    "solver": Flag(str, "NAME", "auto, tsit5, dopri5, dopri8, or rodas5p (stiff)."),
+    "solver": Flag(str, "NAME", "auto, tsit5, dopri5, dopri8, dop853, or rodas5p (stiff)."),
     "rtol": Flag(float, "NUMBER", "Relative error allowed in a step."),
     "atol": Flag(float, "NUMBER", "Absolute error allowed in a step, for signed or zero starts."),
     "max_steps": Flag(int, "N", "Budget of steps for one run or cell."),

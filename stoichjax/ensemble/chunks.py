@@ -15,7 +15,7 @@ from stoichjax.codes import with_words
 from stoichjax.ensemble.grid import Chunk, shape_of
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.layout import Layout, check_chunks
-from stoichjax.ensemble.workers import Local, Workers
+from stoichjax.ensemble.workers import Local, Workers, suited
 from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, check_output
 from stoichjax.results import SUFFIXES, save
@@ -97,14 +97,16 @@ class Execution:
         return self.target if self.target is not None and self.target.suffix.lower() == ".zarr" else None
 
     @contextlib.contextmanager
-    def workers(self) -> Iterator[Workers]:
+    def workers(self, work: float, states: int) -> Iterator[Workers]:
+        """For so much `work`, in cells of a sweep, on a model of so many `states`."""
+        device = suited(self.device, work, states)
         if self.client is None:
-            yield Local(self.device, self.threads, self.stop)
+            yield Local(device, self.threads, self.stop)
             return
         from stoichjax.ensemble.cluster import Cluster, connected
 
         with connected(self.client) as dask:
-            yield Cluster(dask, self.device, self.stop)
+            yield Cluster(dask, device, self.stop)
 
     def chunk_cells(self, workers: Workers, count: int, cost: float = 1) -> int:
         """How many of `count` cells go into a chunk, if each is `cost` times the work of a sweep's cell."""

@@ -30,8 +30,8 @@ class Pool(NamedTuple):
 
 
 def settle_all(engine: Engine, model: Model, settings: Settings, rows: np.ndarray, attempts: Attempt) -> Settled:
-    """Where each row leads."""
-    found = engine.by_kernel(settle_row, model, settings, rows, attempts)
+    """Where each row leads. A kernel leaves that on its device."""
+    found = engine.by_kernel(settle_row, model, settings, rows, attempts, resident=True)
     if found is not None:
         return found
     engine.repeat_refusal(settings)

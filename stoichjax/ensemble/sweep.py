@@ -26,7 +26,7 @@ from stoichjax.ensemble.grid import Chunk, Grid, make_grid
 from stoichjax.ensemble.job import Field, Fields, Job
 from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.workers import CPU_CHUNK, Workers
-from stoichjax.errors import InputError, unknown, whole
+from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, protecting_inputs
 from stoichjax.models.base import Model
 from stoichjax.models.forcing import check_forcing, repeats
@@ -36,13 +36,12 @@ from stoichjax.models.registry import record_of
 from stoichjax.results import described, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options, with_engine
-from stoichjax.solve.precision import precision_of
+from stoichjax.solve.precision import check_tolerance, default_rtol
 from stoichjax.solve.settle.member import UNRESOLVED
 from stoichjax.solve.settle.rounds import RTOL, settings_for
 
 MAX_IN_MEMORY, MAX_STORED = 20_000_000, 4_000_000_000
 MAX_STARTS = 1024
-_RTOL = {"float64": RTOL, "float32": 1e-5}
 
 
 @float64()
@@ -86,8 +85,8 @@ def sweep(
         overwrite: Replace the store at `out`, if there is one.
         engine: "auto", "kernel" or "vmap", in place of that of `options`.
         precision: "float64", or "float32" for consumer GPUs.
-        device: "auto", "cpu", "gpu", or one of several, such as "gpu:1".
-        threads: How many chunks run at once; by default one for each core or accelerator.
+        device: "cpu", "gpu", one of several such as "gpu:1", or "auto", which takes a GPU for large jobs.
+        threads: How many chunks run at once; by default one for each core, or four for each GPU.
         chunk_size: The most cells in a chunk. No result depends on it.
         client: A Dask client, or the address of a Dask scheduler, to compute on.
         progress: Show a progress bar on standard error.
@@ -108,7 +107,7 @@ def sweep(
         raise InputError(f"{name} cannot be varied, as a field of the result has that name. Rename it in the model.")
     _check_some_cell_feasible(job, grid, init)
     warn_if_noisy(model, "A sweep", grid.values)
-    with execution.workers() as workers:
+    with execution.workers(grid.size * (job.starts or 1), len(model.states)) as workers:
         result = (_refined if refine else _every_cell)(job, _layout(job, grid, refine), execution, workers)
     return execution.saved(result)
 
@@ -185,16 +184,12 @@ def _check_plan(grid: Grid, stored: bool, refine: bool) -> None:
 
 
 def _job(model: Model, start: Any, grid: Grid, options: Options | None, precision: str, of: Any, lyapunov: bool) -> Job:
-    if precision not in _RTOL:
-        raise unknown("precision", precision, _RTOL)
     if of:
         quantity_index(model, of)
     varied = {state: grid.values[name] for name, state in start_names(model).items() if name in grid.values}
     starts = [varied.get(state, value) for state, value in zip(model.states, start)]
-    settings = settings_for(model, starts, options, _RTOL[precision])
-    tightest = precision_of(np.dtype(precision)).tightest
-    if settings.rtol < tightest:
-        raise InputError(f"A sweep in {precision} needs rtol of at least {tightest:g}, but it is {settings.rtol:g}.")
+    settings = settings_for(model, starts, options, default_rtol(precision, RTOL)).for_members(grid.size)
+    check_tolerance("A sweep", precision, settings.rtol)
     return Job(model, start, settings, precision, of or None, bool(lyapunov))
 
 

@@ -4,6 +4,7 @@ Every device runs its own program. Sharding one adaptive solve across devices wo
 """
 
 import dataclasses
+import math
 import queue
 import re
 import threading
@@ -16,11 +17,12 @@ import numpy as np
 
 from stoichjax.ensemble.job import Fields
 from stoichjax.errors import InputError, NoAnswerError
-from stoichjax.kernel.compiled import Backend
+from stoichjax.kernel.compiled import Backend, count_of
 from stoichjax.kernel.cpu import Cpu, cores
 from stoichjax.kernel.cuda import Cuda, gpu_advice
 from stoichjax.kernel.program import Unsupported
 from stoichjax.kernel.waiting import Cancelled
+from stoichjax.runtime import cpu_device
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 
@@ -28,6 +30,12 @@ from stoichjax.solve.options import Settings
 CPU_LANES, ACCELERATOR_LANES = 64, 16_384
 CPU_CHUNK, ACCELERATOR_CHUNK = 16_384, 524_288
 _SHARE = 4  # threads that may join in one chunk, so that a small map, or the end of a large one, uses every core
+_CHUNKS_ON_A_GPU = (
+    4  # under way at once, so that the host's work and one chunk's stragglers overlap the others' launches
+)
+# What `auto` gives a GPU. Less work than this many cells of a sweep is done before its kernel would be compiled, and
+# with more states NVIDIA's compiler takes minutes.
+_LEAST_FOR_A_GPU, _MOST_STATES_ON_A_GPU = 200_000, 8
 
 Task = tuple[Any, Mapping[str, np.ndarray]]  # a key, and the cells' values
 
@@ -59,6 +67,12 @@ def patience(stop: threading.Event | None) -> float:
     return 1.0 if stop is None else 0.01
 
 
+def suited(device: str, work: float, states: int) -> str:
+    """`device`, or "cpu" if the choice is ours and a GPU would not repay its compilation. `work` is in cells."""
+    is_for_cpu = work < _LEAST_FOR_A_GPU or states > _MOST_STATES_ON_A_GPU
+    return "cpu" if str(device).lower() == "auto" and is_for_cpu and cpu_device().platform == "cpu" else device
+
+
 def find_devices(device: str) -> list[Any]:
     """The local devices that "auto", "cpu", "gpu" or "gpu:1" stands for."""
     match = re.fullmatch(r"(auto|cpu|gpu|cuda|tpu)(?::(\d{1,6}))?", str(device).lower())
@@ -86,16 +100,26 @@ def engine_on(device: Any, stop: threading.Event, threads: int, share: int = _SH
 
 
 def compute_shrinking(job: Work, cells: Mapping[str, np.ndarray], engine: Engine) -> tuple[Fields, Engine]:
-    """Compute cells, halving the lanes whenever the device runs out of memory. Also returns the engine that fitted."""
+    """Compute cells, halving the batch whenever the device runs out of memory. Also returns the engine that fitted."""
     while True:
         try:
-            return job.compute(cells, engine), engine
-        except jax.errors.JaxRuntimeError as error:
+            return _in_batches(job, cells, engine), engine
+        except jax.errors.JaxRuntimeError as error:  # under `vmap`, the lanes take the memory
             if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
                 raise
-        if engine.lanes == 1:
-            raise NoAnswerError(f"{engine.device} has no memory for one lane. Free some, or choose another --device.")
-        engine = dataclasses.replace(engine, lanes=engine.lanes // 2)
+            engine = dataclasses.replace(engine, lanes=engine.lanes // 2)
+        except MemoryError:
+            engine = dataclasses.replace(engine, batch=min(engine.batch or math.inf, count_of(dict(cells))) // 2)
+        if 0 in (engine.lanes, engine.batch):
+            raise NoAnswerError(f"{engine.device} has no memory for one member. Free some, or choose another --device.")
+
+
+def _in_batches(job: Work, cells: Mapping[str, np.ndarray], engine: Engine) -> Fields:
+    if engine.batch is None:
+        return job.compute(cells, engine)
+    batches = (slice(at, at + engine.batch) for at in range(0, count_of(dict(cells)), engine.batch))
+    parts = [job.compute({name: values[batch] for name, values in cells.items()}, engine) for batch in batches]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def as_done(
@@ -113,12 +137,14 @@ def as_done(
 
 
 class Local:
-    """This machine: a thread for each core of a CPU, or for each accelerator."""
+    """This machine: a thread for each core of a CPU, or a few for each accelerator."""
 
     def __init__(self, device: str, threads: int | None, stop: threading.Event | None = None) -> None:
         self._devices, self._stop = find_devices(device), stop
         on_cpu = self._devices[0].platform == "cpu"
-        self.workers = threads or max(cores() if on_cpu else 1, len(self._devices))
+        self.workers = threads or (
+            max(cores(), len(self._devices)) if on_cpu else _CHUNKS_ON_A_GPU * len(self._devices)
+        )
         self.chunk_cells = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
 
     def engines(self, job: Work) -> set[str]:

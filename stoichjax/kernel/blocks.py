@@ -2,7 +2,7 @@
 
 Each member has a *frame*, with a slot for every value that outlives its block, and the number of its next block. That
 is all its state. So the lanes of a vector can be at different places, a lane can take a new member while the others go
-on, and a GPU thread can pause between two launches.
+on, and a GPU thread can pause between two launches, or hand its member to another thread.
 """
 
 import collections
@@ -74,8 +74,12 @@ class Nest(NamedTuple):
         """About how many operations one turn takes."""
         return sum(_TURNS * p.work if isinstance(p, Nest) else p.work for p in self.parts)
 
-    def work_beside(self, inner: "Nest") -> int:
-        return self.work - _TURNS * inner.work
+    def patience(self, inner: "Nest", lanes: int) -> int:
+        """How many turns of an `inner` loop the lanes that have left it may wait, in all.
+
+        The wait is least if they are served, and the others wait instead, once it has cost as much as serving them.
+        """
+        return min(lanes * (self.work - _TURNS * inner.work) // inner.work, 2**30)
 
     def hottest(self) -> "Nest":
         """The loop in whose own blocks most of the time is likely to go."""

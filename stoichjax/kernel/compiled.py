@@ -11,6 +11,7 @@ import numpy as np
 
 from stoichjax.kernel import arrays, cache
 from stoichjax.kernel.blocks import Layout, lay_out
+from stoichjax.kernel.cuda import OnDevice
 from stoichjax.kernel.elementary import WrittenOut
 from stoichjax.kernel.jaxprs import reading_jaxprs
 from stoichjax.kernel.lowering import SERIES_LENGTH, Lowering
@@ -47,6 +48,9 @@ class Backend(Protocol):
 
     def load(self, built: Any) -> Any: ...
 
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        """Room for a result, in the device's own memory."""
+
     def run(self, loaded: Any, arrays: Sequence[Any], buffers: Any, count: int, length: int, stop: Any) -> None:
         """Fill the result arrays. `arrays` has an entry for each of `buffers`, which is None if it is not used."""
 
@@ -74,12 +78,14 @@ def run(
     backend: Backend,
     key: str | None = None,
     stop: threading.Event | None = None,
+    resident: bool = False,
 ) -> Any:
     """The results for every member, as NumPy arrays. Each leaf of `members` has a first axis with an entry for each.
 
     Args:
         key: With the types of the arguments, all that the function depends on. It allows keeping the kernel on disk.
         stop: Ends the call with `Cancelled` when it is set.
+        resident: Leave the results on the device, where another kernel may take them as arguments.
 
     Raises:
         Unsupported: The function cannot be a kernel.
@@ -87,16 +93,16 @@ def run(
     leaves, structure, types = _flatten(shared, members)
     signature = function, structure, types, is_wide(), backend, key
     kernel = _loaded.get(signature) or in_background(lambda: _compile(signature, shared, members), stop)
-    given = [np.asarray(_values(leaf), buffer.dtype, order="C") for leaf, buffer in zip(leaves, kernel.buffers)]
+    given = [_as_array(leaf, buffer.dtype) for leaf, buffer in zip(leaves, kernel.buffers)]
     (count,) = {len(array) for array, buffer in zip(given, kernel.buffers) if buffer.per_member} or {1}
     (length,) = {a.shape[b.per_member] for a, b in zip(given, kernel.buffers) if b.is_series} or {0}
     memory = [*given, *(buffer.content for buffer in kernel.buffers[len(given) :])]
     for k in jax.tree.leaves(kernel.results):
         buffer = kernel.buffers[k]
-        memory[k] = np.empty((count, *[length] * buffer.is_series, *buffer.shape), buffer.dtype)
+        memory[k] = backend.empty((count, *[length] * buffer.is_series, *buffer.shape), buffer.dtype)
     if count:
         backend.run(kernel.code, memory, kernel.buffers, count, length, stop)
-    return jax.tree.map(memory.__getitem__, kernel.results)
+    return jax.tree.map(lambda k: memory[k] if resident else np.asarray(memory[k]), kernel.results)
 
 
 def count_of(members: Any) -> int:
@@ -170,11 +176,17 @@ def _flatten(shared: Any, members: Any) -> tuple[list[Any], Any, tuple[tuple[Buf
     leaves, structure = jax.tree.flatten((shared, *members))
     first_member, types = len(jax.tree.leaves(shared)), []
     for k, leaf in enumerate(leaves):
-        values, per_member, is_series = np.asarray(_values(leaf)), k >= first_member, isinstance(leaf, Series)
+        values, per_member, is_series = _as_array(leaf), k >= first_member, isinstance(leaf, Series)
         dtype = jax.dtypes.canonicalize_dtype(values.dtype)
         buffer = Buffer(np.dtype(dtype), values.shape[per_member + is_series :], per_member, is_series)
         types.append((buffer, type(leaf) in (int, float)))
     return leaves, structure, tuple(types)
+
+
+def _as_array(leaf: Any, dtype: Any = None) -> Any:
+    return (
+        leaf if isinstance(leaf, OnDevice) else np.asarray(_values(leaf), dtype, order=None if dtype is None else "C")
+    )
 
 
 def _values(leaf: Any) -> Any:

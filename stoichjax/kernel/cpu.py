@@ -92,6 +92,9 @@ class Cpu:
         address = engine.get_function_address("kernel")
         return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address), machine.frame_bytes, engine
 
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        return np.empty(shape, dtype)
+
     def run(self, loaded: Any, arrays: Sequence[Any], buffers: Any, count: int, length: int, stop: Any) -> None:
         function, frame_bytes, _ = loaded
         addresses = np.array([0 if array is None else array.ctypes.data for array in arrays], np.uintp)

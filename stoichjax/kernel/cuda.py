@@ -1,4 +1,4 @@
-"""Kernels for NVIDIA GPUs, with a thread for each member: compiled and launched by Warp.
+"""Kernels for NVIDIA GPUs, whose threads take members from a counter: compiled and launched by Warp.
 
 Warp also has a device "cpu", on which the tests run this same code.
 """
@@ -6,6 +6,8 @@ Warp also has a device "cpu", on which the tests run this same code.
 import contextlib
 import dataclasses
 import functools
+import itertools
+import math
 import platform
 import threading
 import time
@@ -17,6 +19,7 @@ import numpy as np
 
 from stoichjax.kernel import cuda_source
 from stoichjax.kernel.blocks import Layout
+from stoichjax.kernel.cuda_source import WARP
 from stoichjax.kernel.elementary import WRITTEN_OUT, WrittenOut
 from stoichjax.kernel.program import Buffer, Unsupported
 from stoichjax.kernel.waiting import Cancelled
@@ -25,11 +28,12 @@ from stoichjax.runtime import cache_folder
 FRAME_BYTES = 2**29  # of the members that are under way at once
 LAUNCH_SECONDS = 0.1  # short enough for Ctrl-C, and for a display driver's watchdog
 FIRST_FUEL = 100_000  # operations of each thread in the first launch
-_THREADS_IN_A_BLOCK = 64  # small, as each thread needs many registers
+_RESIDENT = 256  # threads that one multiprocessor holds: its 65,536 registers, at the 255 that each of ours takes
 # A kernel's own functions round as they do on the CPU. In float32 CUDA's are used, since ours compute in float64, at
 # which most GPUs are slow. Warp's CPU device lacks two of them.
 _WRITTEN_OUT = {key: f for key, f in WRITTEN_OUT.items() if key[1] == 8 or key[0] in ("expm1", "log1p")}
 _one_at_a_time = threading.RLock()  # Warp builds its modules in global state
+_launches = itertools.count(time.time_ns())
 
 
 class Source(NamedTuple):
@@ -56,10 +60,10 @@ class Cuda:
         with _one_at_a_time, _as_obstacle(gpu_advice()):  # a driver that is too old shows here
             kernel = _kernel(source.text)
             try:
-                wp.load_module(kernel.module, self.device, block_dim=_THREADS_IN_A_BLOCK)
+                wp.load_module(kernel.module, self.device, block_dim=WARP)
             except Exception:  # what Warp kept on disk may be damaged
                 kernel = _kernel(f"{source.text}\n// built again at {time.time_ns()}")
-                wp.load_module(kernel.module, self.device, block_dim=_THREADS_IN_A_BLOCK)
+                wp.load_module(kernel.module, self.device, block_dim=WARP)
         return kernel, source.words
 
     def compile_for(self, source: Source, architecture: int, folder: Path, suffix: str = "cubin") -> Path:
@@ -69,40 +73,125 @@ class Cuda:
             _warp().compile_aot_module(module, arch=architecture, module_dir=folder, use_ptx=suffix == "ptx")
         return next(folder.glob(f"*.{suffix}"))
 
-    def run(self, loaded: Any, arrays: Sequence[Any], buffers: Any, count: int, length: int, stop: Any) -> None:
-        wp, (kernel, words) = _warp(), loaded
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> "OnDevice":
         with _as_obstacle():
-            copies = [None if a is None else wp.array(_bytes(a), device=self.device) for a in arrays]
-            addresses = np.array([0 if copy is None else copy.ptr or 0 for copy in copies], np.uint64)
-            table, batch = wp.array(addresses, device=self.device), max(FRAME_BYTES // (8 * words), 1)
-            for first in range(0, count, batch):
-                threads = min(batch, count - first)
-                frames = wp.zeros(threads * words, wp.uint64, self.device)
-                self._finish(kernel, threads, [frames.ptr, table.ptr, threads, first, length], stop)
-            for array, copy, buffer in zip(arrays, copies, buffers):
-                if buffer.is_result and copy is not None:
-                    _bytes(array)[:] = copy.numpy()
+            return OnDevice(shape, dtype, _Stream(self.device).empty(math.prod(shape) * dtype.itemsize))
 
-    def _finish(self, kernel: Any, threads: int, arguments: list[int], stop: threading.Event | None) -> None:
-        """Launch until every thread is done, with as much fuel each time as lasts about `LAUNCH_SECONDS`.
+    def run(self, loaded: Any, arrays: Sequence[Any], buffers: Any, count: int, length: int, stop: Any) -> None:
+        kernel, words = loaded
+        with _as_obstacle():
+            stream = _Stream(self.device)
+            held = [a if a is None else a.memory if isinstance(a, OnDevice) else stream.upload(a) for a in arrays]
+            table = stream.upload(np.array([0 if each is None else each.ptr or 0 for each in held], np.uint64))
+            resident = _RESIDENT * (stream.device.sm_count or 1)
+            places = _in_whole_warps(max(min(count, resident, FRAME_BYTES // (8 * words)), 1))
+            frames, counter = stream.zeros(8 * words * places), stream.zeros(8)
+            _finish(stream, kernel, places, [frames.ptr, table.ptr, counter.ptr, places, count, length], stop)
 
-        Warp does not report every launch that fails, so each thread counts itself as paused or finished. The counts go
-        on from a number that no earlier call can have left in memory.
-        """
-        wp, fuel, finished = _warp(), FIRST_FUEL, 0
-        before = np.full(2, time.time_ns(), np.int64)
-        counts = wp.array(before, device=self.device)
-        while finished < threads:
-            if stop is not None and stop.is_set():
-                raise Cancelled
-            began = time.perf_counter()
-            wp.launch(kernel, threads, [*arguments, fuel, counts], device=self.device, block_dim=_THREADS_IN_A_BLOCK)
-            wp.synchronize_device(self.device)
-            after = counts.numpy().copy()
-            (paused, finished), before = (after - before).tolist(), after
-            if paused + finished != threads:
-                raise RuntimeError(f"a launch of {threads} threads did not finish")
-            fuel = int(min(fuel * np.clip(LAUNCH_SECONDS / (time.perf_counter() - began + 1e-6), 0.25, 2) + 1, 2**40))
+
+class OnDevice:
+    """An array in a GPU's memory. Another kernel can read it there, and `np.asarray` fetches it."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, memory: Any) -> None:
+        self.shape, self.dtype, self.memory = shape, dtype, memory
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        found = _Stream(self.memory.device).download(self.memory).view(self.dtype).reshape(self.shape)
+        return np.asarray(found, dtype)
+
+
+class _Stream:
+    """This host thread's queue of work on a device. The queues of several threads share the device between them.
+
+    Memory is a Warp array of bytes.
+    """
+
+    _own = threading.local()
+
+    def __init__(self, device: Any) -> None:
+        self._wp = _warp()
+        self.device = self._wp.get_device(device)
+        known = vars(self._own)
+        if self.device.is_cuda and self.device.alias not in known:
+            known[self.device.alias] = self._wp.Stream(self.device)
+        self.queue = known.get(self.device.alias)
+
+    def empty(self, size: int) -> Any:
+        return self._allocated(self._wp.empty(size, dtype=self._wp.uint8, device=self.device))
+
+    def zeros(self, size: int) -> Any:
+        return self._allocated(self._wp.zeros(size, dtype=self._wp.uint8, device=self.device))
+
+    def upload(self, array: np.ndarray) -> Any:
+        memory = self.empty(array.nbytes)
+        self._copy(memory, self._wrapped(array))
+        return memory
+
+    def download(self, memory: Any) -> np.ndarray:
+        found = np.empty(memory.size, np.uint8)
+        self._copy(self._wrapped(found), memory)
+        return found
+
+    def wait(self) -> None:
+        if self.queue is not None:
+            self._wp.synchronize_stream(self.queue)
+
+    def _allocated(self, memory: Any) -> Any:
+        """Warp allocates in the order of the device's own stream, which ours does not wait for."""
+        if self.queue is not None:
+            self._wp.synchronize_stream(self.device.stream)
+        return memory
+
+    def _wrapped(self, array: np.ndarray) -> Any:
+        return self._wp.array(array.reshape(-1).view(np.uint8), device="cpu", copy=False)
+
+    def _copy(self, target: Any, source: Any) -> None:
+        self._wp.copy(target, source, stream=self.queue)
+        self.wait()
+
+
+def _finish(stream: _Stream, kernel: Any, places: int, arguments: list[int], stop: threading.Event | None) -> None:
+    """Launch until every frame is done, with as much fuel each time as lasts about `LAUNCH_SECONDS`.
+
+    Warp does not report every launch that fails, so each thread signs a report with a number that no earlier launch
+    can have left in memory.
+    """
+    wp, fuel, chosen, reports = _warp(), FIRST_FUEL, np.arange(places), stream.empty(8 * places)
+    while len(chosen):
+        if stop is not None and stop.is_set():
+            raise Cancelled
+        began, signature, listed = time.perf_counter(), 2 * next(_launches), stream.upload(chosen)
+        given = [*arguments, fuel, least_busy(len(chosen)), *map(_as_integers, (listed, reports)), signature]
+        wp.launch(kernel, len(chosen), given, device=stream.device, stream=stream.queue, block_dim=WARP)
+        stream.wait()
+        paused = stream.download(reports).view(np.int64)[: len(chosen)] - signature
+        if ((paused != 0) & (paused != 1)).any():
+            raise RuntimeError(f"a launch of {len(chosen)} threads did not finish")
+        chosen = regrouped(chosen, paused == 1)
+        # A launch in which warps thinned out may have been short with fuel to spare.
+        most = 2 if paused.all() or len(paused) == WARP else 1
+        fuel = int(min(fuel * np.clip(LAUNCH_SECONDS / (time.perf_counter() - began + 1e-6), 0.25, most) + 1, 2**40))
+
+
+def _as_integers(memory: Any) -> Any:
+    return _warp().array(ptr=memory.ptr, dtype=_warp().int64, shape=memory.size // 8, device=memory.device)
+
+
+def least_busy(threads: int) -> int:
+    """A warp that has thinned to so many members pauses, so that the stragglers can be put together."""
+    return WARP // 2 if threads > WARP else 0
+
+
+def regrouped(places: np.ndarray, paused: np.ndarray) -> np.ndarray:
+    """The frames that have work left, and as many others as fill the last warp."""
+    return places[np.argsort(~paused, kind="stable")[: _in_whole_warps(int(paused.sum()))]]
+
+
+def _in_whole_warps(threads: int) -> int:
+    return -(-threads // WARP) * WARP
 
 
 def gpu_advice() -> str:
@@ -117,10 +206,6 @@ def gpu_advice() -> str:
     return f"For an NVIDIA GPU, run {extras}."
 
 
-def _bytes(array: np.ndarray) -> np.ndarray:
-    return array.reshape(-1).view(np.uint8)
-
-
 @contextlib.contextmanager
 def _as_obstacle(advice: str = "") -> Iterator[None]:
     try:
@@ -128,6 +213,8 @@ def _as_obstacle(advice: str = "") -> Iterator[None]:
     except Cancelled:
         raise
     except Exception as error:  # Warp has no class of its own for a failed compilation, allocation or launch
+        if "Failed to allocate" in str(error):
+            raise MemoryError(str(error)) from error
         raise Unsupported(f"this GPU, on which Warp failed ({' '.join(str(error).split())[:200]})", advice) from error
 
 
@@ -152,26 +239,31 @@ def _kernel(text: str) -> Any:
     def advance(  # type: ignore[empty-body]
         frames: wp.uint64,
         buffers: wp.uint64,
-        thread: wp.int64,
-        threads: wp.int64,
-        first: wp.int64,
+        counter: wp.uint64,
+        place: wp.int64,
+        places: wp.int64,
+        count: wp.int64,
         length: wp.int64,
         fuel: wp.int64,
+        least: wp.int64,
     ) -> bool: ...
 
     @wp.kernel(module="unique", module_options={"fuse_fp": False, "enable_backward": False})
     def members(  # type: ignore[no-untyped-def]
         frames: wp.uint64,
         buffers: wp.uint64,
-        threads: wp.int64,
-        first: wp.int64,
+        counter: wp.uint64,
+        places: wp.int64,
+        count: wp.int64,
         length: wp.int64,
         fuel: wp.int64,
-        counts: wp.array(dtype=wp.int64),  # type: ignore[valid-type]
+        least: wp.int64,
+        chosen: wp.array(dtype=wp.int64),  # type: ignore[valid-type]
+        reports: wp.array(dtype=wp.int64),  # type: ignore[valid-type]
+        signature: wp.int64,
     ):
-        if advance(frames, buffers, wp.int64(wp.tid()), threads, first, length, fuel):  # type: ignore[arg-type]
-            wp.atomic_add(counts, 0, wp.int64(1))
-        else:
-            wp.atomic_add(counts, 1, wp.int64(1))
+        thread = wp.tid()
+        paused = advance(frames, buffers, counter, chosen[thread], places, count, length, fuel, least)
+        reports[thread] = signature + wp.int64(paused)
 
     return members

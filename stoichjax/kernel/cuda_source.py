@@ -1,7 +1,8 @@
-"""Blocks as C, for a thread that holds one member.
+"""Blocks as C, for threads that each hold one member at a time, and take the next from a counter.
 
-A thread works until its `fuel` is spent, and a later launch goes on from its frame. Frames are interleaved in memory,
-so that neighbouring threads read neighbouring words. The hottest loop keeps its part of the frame in registers.
+The 32 threads of a *warp* execute as one. They vote on which block to run, as the lanes of a CPU's vector do. A warp
+works until its `fuel` is spent, and a later launch goes on from its frames. Frames are interleaved in memory, so that
+neighbouring threads read neighbouring words. The hottest loop keeps its part of the frame in registers.
 """
 
 import itertools
@@ -16,12 +17,24 @@ _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&"
 _SIGNS |= {"shl": "<<", "shr": ">>", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _CALLS = {"abs": "fabs"} | {name: name for name in ("sqrt", "floor", "rint", "fma", *LIBRARY)}
 
+WARP = 32  # threads
+# On Warp's CPU device, threads run one after another and each votes alone.
+_VOTES = """#ifndef AMONG
+#ifdef __CUDA_ARCH__
+#define AMONG(holds) __popc(__ballot_sync(0xffffffffu, holds))
+#else
+#define AMONG(holds) ((int)(holds))
+#endif
+#define RUNS(is_due, work) (AMONG(is_due) && (fuel -= work, is_due))
+#endif"""
+
 
 def write(layout: Layout) -> str:
-    """The body of `bool advance(frames, buffers, thread, threads, first, length, fuel)`, which is true if not done.
+    """The body of `bool advance(frames, buffers, counter, place, places, count, length, fuel, least)`.
 
-    `frames` and `buffers` are addresses: of the frames, which begin as zeros, and of the buffers'
-    addresses. The thread holds member `first + thread`.
+    The first three are addresses: of the frames, which begin as zeros; of the buffers' addresses; and of the number of
+    the next member, of which there are `count`. The thread has the frame `place` among so many `places`. Its warp also
+    pauses once no more than `least` of its threads have a member. The result is whether the thread still has work.
     """
     return "\n".join(_Writer(layout).lines())
 
@@ -72,24 +85,32 @@ class _Writer:
 
     def lines(self) -> Iterator[str]:
         yield "union { unsigned long long bits; double value; } endless = {0x7FFULL << 52}, missing = {0xFFFULL << 51};"
-        yield "unsigned long long* frame = (unsigned long long*)frames + thread;"
-        yield "int turn = (int)frame[0];"
-        yield f"{self._slot(next(iter(self._slots)))} = first + thread;"
+        done, member = len(self._layout.blocks), self._slot(next(iter(self._slots)))
+        yield _VOTES
+        yield "unsigned long long* frame = (unsigned long long*)frames + place;"
+        yield f"int turn = (int)frame[0] ^ {done};"  # so that a frame of zeros is one that wants a member
         body = list(self._parts(self._layout.nest))
         yield from (f"static const int {name}[] = {{{', '.join(map(str, t))}}};" for t, name in self._tables.items())
+        yield "do {"
+        yield f"if (turn == {done}) {{"
+        yield f"{member} = wp::atomic_add((wp::int64*)counter, (wp::int64)1);"
+        yield f"turn = {member} < count ? 0 : {done + 1};"  # past `done`, a thread has retired
+        yield "}"
+        yield f"if (AMONG(turn < {done}) <= least && AMONG(turn > {done})) break;"
         yield from body
-        yield "frame[0] = turn;"
-        yield f"return turn != {len(self._layout.blocks)};"
+        yield "} while (fuel > 0);"
+        yield f"frame[0] = turn ^ {done};"
+        yield f"return turn <= {done};"
 
     def _slot(self, slot: Value, k: str = "0") -> str:
         return f"s{self._slots[slot]}" if slot in self._in_registers else _word(slot, self._slots[slot], k)
 
     def _parts(self, nest: Nest) -> Iterator[str]:
         for part in nest.parts:
-            yield from self._block(part) if isinstance(part, Block) else self._loop(part)
+            yield from self._block(part) if isinstance(part, Block) else self._loop(part, nest)
 
-    def _loop(self, nest: Nest) -> Iterator[str]:
-        inside = f"turn >= {nest.first} && turn <= {nest.last} && fuel > 0"
+    def _loop(self, nest: Nest, outer: Nest) -> Iterator[str]:
+        inside, waited = f"turn >= {nest.first} && turn <= {nest.last}", f"waited{nest.first}"
         blocks = self._layout.blocks[nest.first : nest.last + 1] if nest is self._hot else []
         written = {slot: None for block in blocks for slot in block.moves if not slot.size}
         read = {
@@ -98,12 +119,13 @@ class _Writer:
             for value in block.operands()
             if owner(value) in self._slots and not value.size
         }
-        yield f"if ({inside}) {{"
+        yield f"if (AMONG({inside})) {{ int {waited} = 0;"
         yield from (f"{_type(slot.dtype)} s{self._slots[slot]} = {self._slot(slot)};" for slot in written | read)
         around, self._in_registers = self._in_registers, self._in_registers | written | read
         yield "do {"
         yield from self._parts(nest)
-        yield f"}} while ({inside});"
+        yield f"{waited} += AMONG(turn <= {len(self._layout.blocks)} && !({inside}));"
+        yield f"}} while (AMONG({inside}) && {waited} <= {outer.patience(nest, WARP)} && fuel > 0);"
         self._in_registers = around
         yield from (f"{self._slot(slot)} = s{self._slots[slot]};" for slot in written)
         yield "}"
@@ -138,7 +160,7 @@ class _Writer:
                 return f"{union} {kind} {name} = u{name}.to;"
             return f"{kind} {name} = {operands[0] if value.op == 'item' else _expression(value, operands)};"
 
-        yield f"if (turn == {block.number}) {{"
+        yield f"if (RUNS(turn == {block.number}, {block.work})) {{"
         for size, values in block.runs():
             in_loop = set(values) if size else set()
             kept = (f"{_word(value, scratch[value], 'k')} = {own[value]};" for value in values if value in scratch)
@@ -148,12 +170,11 @@ class _Writer:
         yield from (f"{_type(slot.dtype)} m{k} = {named(block.moves[slot])};" for k, slot in enumerate(scalars))
         yield from (f"{_each(s.size)} {self._slot(s, 'k')} = {named(new)};" for s, new in block.moves.items() if s.size)
         yield from (f"{self._slot(slot)} = m{k};" for k, slot in enumerate(scalars))
-        yield f"fuel -= {block.work};"
         yield "}"
 
 
 def _word(value: Value, word: int, k: str) -> str:
-    return f"*({_type(value.dtype)}*)(frame + ({word} + {k}) * threads)"
+    return f"*({_type(value.dtype)}*)(frame + ({word} + {k}) * places)"
 
 
 def _each(count: int) -> str:

@@ -209,9 +209,7 @@ class _Module:
                     label(f"{name}.end")
 
         def loop(nest: Nest, outer: Nest) -> None:
-            # Lanes that have left a loop wait for the others. The wait is least if they are served, and the others
-            # wait instead, once it has cost as much as serving them would.
-            patience = min(self._lanes * self._groups * outer.work_beside(nest) // nest.work, 2**30)
+            patience = outer.patience(nest, self._lanes * self._groups)
             out.lines.append(f"store i32 0, ptr {waits[nest.first]}")
             label(f"loop{nest.first}")
             run(nest)

@@ -12,6 +12,7 @@ from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.inspect import feasible, unpack
+from stoichjax.models.structure import structure_of
 from stoichjax.solve.coordinates import decode, encode, field
 from stoichjax.solve.members import FAILED, INFEASIBLE, OK, Plan, recorder
 from stoichjax.solve.options import Settings
@@ -44,7 +45,8 @@ class _Rodas5P(diffrax.AbstractAdaptiveSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         size = jnp.where(t1 > t0, t1 - t0, 1e-100)
-        y1, error, dense = rosenbrock.step(lambda t, y: terms.vf(t, y, args), t0, y0, size)
+        pattern = structure_of(args[0]).reads
+        y1, error, dense, _ = rosenbrock.step(lambda t, y: terms.vf(t, y, args), t0, y0, size, pattern)
         return y1, error, {"y0": y0, "y1": y1, "dense": dense}, None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -55,6 +57,8 @@ _SOLVERS: dict[str, Any] = {
     "tsit5": diffrax.Tsit5,
     "dopri5": diffrax.Dopri5,
     "dopri8": diffrax.Dopri8,
+    # diffrax has no DOP853, and the interpolant of its Dopri8 would lose digits that the steps have.
+    "dop853": diffrax.Tsit5,
     "rodas5p": _Rodas5P,
 }
 

@@ -17,6 +17,7 @@ from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.evaluation import quotient
 from stoichjax.solve.linear import pinned
+from stoichjax.solve.packing import statewise
 
 RUN_OUT = -1e30
 # Powers of the floor. A species with stages is shown no fainter than the first, and a pool with what feeds it than the
@@ -64,7 +65,7 @@ def logarithm(x: Scalar) -> Scalar:
 def ran_out(model: Model, z: Values, logged: Values) -> Values:
     """Which densities have reached zero, by an event or in finite time. It is plainly False where none can."""
     possible = structure_of(model).can_run_out
-    return tuple(log is not False and possible and log & (v < RUN_OUT / 2) for v, log in zip(z, logged))
+    return statewise(lambda v, log: log is not False and possible and log & (v < RUN_OUT / 2), z, logged)
 
 
 def either(logged: Any, if_logged: Any, if_not: Any) -> Any:
@@ -76,10 +77,11 @@ def either(logged: Any, if_logged: Any, if_not: Any) -> Any:
 
 def decode(model: Model, z: Values, logged: Values) -> Values:
     """The state at coordinates `z`."""
-    return tuple(
-        v if signed else either(log, jnp.exp(either(log, v, 0.0)), _at_least(0.0, v))
-        for v, log, signed in zip(z, logged, signed_states(model))
-    )
+
+    def decoded(v: Scalar, log: Any, signed: bool) -> Scalar:
+        return v if signed else either(log, jnp.exp(either(log, v, 0.0)), _at_least(0.0, v))
+
+    return statewise(decoded, z, logged, signed_states(model))
 
 
 def floored(model: Model, state: Values) -> Values:
@@ -111,11 +113,11 @@ def view(model: Model, z: Values, logged: Values) -> View:
             if structure.faces[i] == face:
                 within = (top < math.log(floor) * _LEAST_INFLOW / 2) & (top > RUN_OUT / 2)
                 least_inflow[i] = jnp.where(within, floor**_LEAST_INFLOW_WITHIN, least_inflow[i]).astype(top.dtype)
-    state = tuple(
-        v if signed else _at_least(floor, either(log, jnp.exp(v), v))
-        for v, log, signed in zip(raised, logged, signed_states(model))
-    )
-    return View(state, lifts, least_inflow)
+
+    def at_least_the_floor(v: Scalar, log: Any, signed: bool) -> Scalar:
+        return v if signed else _at_least(floor, either(log, jnp.exp(v), v))
+
+    return View(statewise(at_least_the_floor, raised, logged, signed_states(model)), lifts, least_inflow)
 
 
 def field(model: Model, t: Scalar, z: Values, logged: Values) -> Values:
@@ -132,16 +134,16 @@ def probe(model: Model, t: Scalar, z: Values, logged: Values, sides: Values | No
 
 
 def _in_coordinates(model: Model, t: Scalar, z: Values, logged: Values, seen: View, rates: Values) -> Values:
-    found = []
-    parts = zip(rates, seen.state, seen.least_inflow, logged, signed_states(model), ran_out(model, z, logged))
-    for rate, x, least_inflow, log, signed, out in parts:
+    def converted(rate: Scalar, x: Scalar, least_inflow: Scalar, log: Any, signed: bool, out: Any) -> Scalar:
         rate = jnp.asarray(rate, x.dtype)
         if not signed:
             log = log if out is False else log & ~out
             absent = (x <= floor_of(x)) & (rate < least_inflow)
             rate = either(log, rate, jnp.where(absent, 0.0, rate))
-        found.append(pinned(rate, t) if log is False else quotient(rate, either(log, x, 1.0)))
-    return tuple(found)
+        return pinned(rate, t) if log is False else quotient(rate, either(log, x, 1.0))
+
+    outs = ran_out(model, z, logged)
+    return statewise(converted, rates, seen.state, seen.least_inflow, logged, signed_states(model), outs)
 
 
 def _at_least(least: float, value: Any) -> Any:

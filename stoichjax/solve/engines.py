@@ -39,6 +39,7 @@ class Engine:
     backend: Callable[[], Backend] = Cpu
     lanes: int = 32  # members side by side under `vmap`
     stop: threading.Event | None = None
+    batch: int | None = None  # the most members of a chunk that the device's memory has been found to hold
 
     def name(self, settings: Settings) -> str:
         return "vmap" if self.refusal(settings) else settings.engine
@@ -53,16 +54,22 @@ class Engine:
         return found if found is not None else self._by_vmap(function, model, settings, own, shared)
 
     def by_kernel(
-        self, function: Callable[..., Any], model: Model, settings: Settings, *own: Any, shared: Any = ()
+        self,
+        function: Callable[..., Any],
+        model: Model,
+        settings: Settings,
+        *own: Any,
+        shared: Any = (),
+        resident: bool = False,
     ) -> Any:
-        """As `map`, or None if it takes `vmap`."""
+        """As `map`, or None if it takes `vmap`. Results that are `resident` stay on the device until they are read."""
         if self.name(settings) != "kernel":
             return None
         try:
             backend = self.backend()
             if not isinstance(backend, Cpu):
                 self._check_against_cpu(backend, function, model, settings, own, shared)
-            return self._run(backend, function, (model, settings, *shared), own)
+            return self._run(backend, function, (model, settings, *shared), own, resident)
         except Unsupported as obstacle:
             message = f"The kernel engine cannot take {obstacle}, so {name_of(model)} runs on the slower vmap engine."
             _refusals[settings.fingerprint, self.device] = f"{message} {obstacle.advice}".rstrip()
@@ -83,10 +90,14 @@ class Engine:
 
         return in_background(work, self.stop)
 
-    def _run(self, backend: Backend, function: Callable[..., Any], shared: Any, own: Any) -> Any:
+    def _run(
+        self, backend: Backend, function: Callable[..., Any], shared: Any, own: Any, resident: bool = False
+    ) -> Any:
         # Only the source of our own functions is known to the cache on disk.
         key = f"{function.__module__}.{function.__qualname__}" if function.__module__.startswith("stoichjax.") else None
-        return compiled.run(_with_shared(function), shared, *own, backend=backend, key=key, stop=self.stop)
+        return compiled.run(
+            _with_shared(function), shared, *own, backend=backend, key=key, stop=self.stop, resident=resident
+        )
 
     def _check_against_cpu(
         self, backend: Backend, function: Callable[..., Any], model: Model, settings: Settings, own: Any, shared: Any
@@ -139,7 +150,7 @@ def power_of(base: int, least: int) -> int:
 def _plain(arguments: Any, axis: int) -> Any:
     def plain(leaf: Any) -> Any:
         if not isinstance(leaf, Series):
-            return leaf
+            return np.asarray(leaf) if axis else leaf
         return padded(leaf.values, max(power_of(2, leaf.values.shape[axis]), _SHORTEST_SERIES), axis)
 
     return jax.tree.map(plain, arguments)

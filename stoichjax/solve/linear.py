@@ -4,16 +4,23 @@ LAPACK calls cost microseconds for each matrix, and a kernel could not make them
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from stoichjax.models.base import Values
 from stoichjax.models.symbolic.evaluation import quotient
+from stoichjax.solve import sparsity
 
-_WRITTEN_OUT = 6  # beyond this many states the written-out elimination takes too long to compile
+_WRITTEN_OUT = 6  # states, beyond which work on a full matrix takes too long to compile entry by entry
+_WORK_FOR_A_ROW = 60  # operations. A sparse matrix whose elimination takes more is treated as a full one.
+
+Solver = Callable[[Sequence[Any]], tuple[Any, ...]]
 
 
 def pinned(value: Any, finite: Any) -> Any:
@@ -57,25 +64,69 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def factorize(matrix: Array | Sequence[Sequence[Any]]) -> Callable[[Sequence[Any]], tuple[Any, ...]]:
-    """Gaussian elimination with partial pivoting, on an array or rows of scalars. Returns the function that solves."""
-    n = len(matrix)
-    if n > _WRITTEN_OUT:
-        whole = matrix if isinstance(matrix, Array) else jnp.stack([jnp.stack(row) for row in matrix])
-        return functools.partial(_solve_by, _inverse(jax.lax.stop_gradient(whole)), whole)
-    anchor = matrix[0][0]
-    rows = [[*row, *(jnp.full_like(anchor, i == j) for j in range(n))] for i, row in enumerate(matrix)]
-    for k in range(n):
-        for i in range(k + 1, n):
-            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
-            pairs = list(zip(rows[k], rows[i]))
-            rows[k], rows[i] = [jnp.where(swap, b, a) for a, b in pairs], [jnp.where(swap, a, b) for a, b in pairs]
-        # Columns up to k are never read again.
-        rows[k] = [quotient(entry, rows[k][k]) if j > k else 0.0 for j, entry in enumerate(rows[k])]
-        for i in range(n):
-            if i != k:
-                rows[i] = [entry - rows[i][k] * pivot for entry, pivot in zip(rows[i], rows[k])]
-    return lambda b: tuple(pinned(combine(row[n:], b), anchor) for row in rows)
+def factorize(matrix: Array | Mapping[tuple[int, int], Any]) -> Solver:
+    """Gaussian elimination with partial pivoting. Returns the function that solves.
+
+    A sparse matrix is given as its entries by row and column, with the whole diagonal among them.
+    """
+    is_sparse = isinstance(matrix, Mapping)
+    n = 1 + max(matrix)[0] if isinstance(matrix, Mapping) else len(matrix)
+    if not is_sparse and n > _WRITTEN_OUT:
+        return functools.partial(_solve_by, _inverse(jax.lax.stop_gradient(matrix)), matrix)
+    entries = dict(matrix) if isinstance(matrix, Mapping) else dict(zip(np.ndindex(n, n), matrix.ravel()))
+    pattern = np.zeros((n, n), bool)
+    pattern[tuple(zip(*entries))] = True
+    order = sparsity.pivots(pattern)
+    if sum(pivot.work for pivot in order) <= _WORK_FOR_A_ROW * n:
+        return _eliminate(entries, order)
+    return factorize(
+        jnp.zeros((n, n), entries[0, 0].dtype).at[tuple(zip(*entries))].set(jnp.stack([*entries.values()]))
+    )
+
+
+def _eliminate(entries: dict[tuple[int, int], Any], order: list[sparsity.Pivot]) -> Solver:
+    """The factors, written out entry by entry in place of `entries`."""
+    anchor, swaps, reciprocals = entries[0, 0], {}, {}
+    zero = jnp.zeros_like(anchor)
+    for k, swapped, below, beside in order:
+        for i in swapped:
+            swaps[i, k] = jnp.abs(entries.get((i, k), zero)) > jnp.abs(entries[k, k])
+            for j in (k, *beside):
+                if (k, j) in entries or (i, j) in entries:
+                    entries[k, j], entries[i, j] = _swap(
+                        swaps[i, k], entries.get((k, j), zero), entries.get((i, j), zero)
+                    )
+        reciprocals[k] = quotient(zero + 1, entries[k, k])
+        for i in below:
+            entries[i, k] = quotient(entries.get((i, k), zero), entries[k, k])
+            for j in beside:
+                entries[i, j] = pinned(entries.get((i, j), zero) - entries[i, k] * entries.get((k, j), zero), anchor)
+
+    def solve(right: Sequence[Any]) -> tuple[Any, ...]:
+        x = list(right)
+        for k, swapped, below, _ in order:
+            for i in swapped:
+                x[k], x[i] = _swap(swaps[i, k], x[k], x[i])
+            for i in below:
+                x[i] = pinned(x[i] - entries[i, k] * x[k], anchor)
+        for k, _, _, beside in reversed(order):
+            rest = functools.reduce(operator.sub, (entries.get((k, j), zero) * x[j] for j in beside), x[k])
+            x[k] = pinned(rest * reciprocals[k], anchor)
+        return tuple(x)
+
+    return solve
+
+
+def _swap(condition: Array, a: Any, b: Any) -> tuple[Array, Array]:
+    return jnp.where(condition, b, a), jnp.where(condition, a, b)
+
+
+def sparse_jacobian(derivative: Callable[[Values], Values], like: Values, pattern: np.ndarray) -> dict[Any, Any]:
+    """The entries that `pattern` allows, and the diagonal, from the `derivative` in as few directions as show them."""
+    pattern = pattern | np.eye(len(pattern), dtype=bool)
+    colours, zero, one = sparsity.colours(pattern), jnp.zeros_like(like[0]), jnp.ones_like(like[0])
+    sums = [derivative(tuple(one if on else zero for on in colours == c)) for c in range(colours.max() + 1)]
+    return {(i, j): sums[colours[j]][i] for i, j in np.argwhere(pattern).tolist()}
 
 
 def _solve_by(inverse: Array, matrix: Array, b: Sequence[Any]) -> tuple[Any, ...]:

@@ -22,7 +22,7 @@ from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import brownian, control, loop, passage
 from stoichjax.solve.stepper.methods import Step
 from stoichjax.solve.stepper.splitting import Noise, Walker
-from stoichjax.solve.trajectory import depart, follow
+from stoichjax.solve.trajectory import depart, follow, goal_until, leaving, time_series
 
 STATUSES = ("ok", "infeasible", "left_domain", "failed")
 OK, INFEASIBLE, LEFT_DOMAIN, FAILED = range(4)
@@ -72,7 +72,7 @@ def series(model: Model, settings: Settings, plan: Plan, times: Array, row: Arra
     record = recorder(model, start, plan.t_start)
     first, logged, possible = _depart(model, settings, plan, start)
     if not plan.noisy:
-        records, last = follow(model, start, plan.t_start, times, settings, record)
+        records, last = time_series(model, start, (plan.t_start, plan.t_end), times, settings, record)
         return records, _status(model, last, logged, possible)
     walker = Walker(model, settings, logged, _noise(model, plan, member, step), {})
 
@@ -142,14 +142,9 @@ def _smooth_passage(model: Model, settings: Settings, plan: Plan, first: loop.In
             found[i] = passage.first_dip(dips[i], passage.Dip(t, h, *gaps, *(slope[i] for slope in step.slopes)))
         return found
 
-    goal = loop.Goal(
-        logged, None, plan.t_end, settings.rtol, settings.atol, max_step=settings.max_step, recurring=False
-    )
-    first = first._replace(
-        phase=jnp.where((first.phase == loop.ARRIVED) & (plan.t_end > first.t), loop.LEAVING, first.phase)
-    )
+    goal = goal_until(logged, plan.t_end, settings)._replace(patience=settings.hand_over_at())
     none = {i: passage.no_dip() for i in plan.thresholds}
-    last, dips = loop.run(model, goal, first, settings.solver, settings.max_steps, observe, none)
+    last, dips = loop.run(model, goal, leaving(first, plan.t_end), settings.solver, settings.max_steps, observe, none)
     return last, jnp.min(jnp.stack([dip.time() for dip in dips.values()]))
 
 
@@ -163,7 +158,7 @@ def _depart(model: Model, settings: Settings, plan: Plan, start: Values) -> tupl
 
 def _sigmas(model: Model, plan: Plan) -> dict[int, Array]:
     names = list(model.states)
-    return {i: jnp.asarray(noise_of(model)[names[i]], np.float64) for i in plan.noisy}
+    return {i: jnp.asarray(noise_of(model)[names[i]], float) for i in plan.noisy}
 
 
 def _noise(model: Model, plan: Plan, member: Array, step: Array) -> Noise:

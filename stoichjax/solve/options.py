@@ -2,8 +2,10 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from stoichjax.errors import InputError, StoichWarning, finite, unknown, whole
 from stoichjax.models.base import Model, name_of
@@ -11,9 +13,14 @@ from stoichjax.models.fingerprint import fingerprint_of
 from stoichjax.models.schedule import count_stops
 from stoichjax.models.symbolic.equations import equations_of, jumps_of
 
-SOLVERS = ("auto", "tsit5", "dopri5", "dopri8", "rodas5p")
+SOLVERS = ("auto", "tsit5", "dopri5", "dopri8", "dop853", "rodas5p")
 ENGINES = ("auto", "kernel", "vmap")
-STIFF_SOLVER = "rodas5p"
+STIFF_SOLVER, INTERPOLATING_SOLVER = "rodas5p", "dop853"
+EIGHTH_ORDER = ("dopri8", "dop853")
+_TIGHT = 1e-6  # from this rtol down, order 8 takes a time series less work than order 5
+# The stiff method costs a compilation. So a job's members may first take so many steps in all that stability limits,
+# and each of them at least and at most so many.
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 100_000, 60, 10_000
 _STEPS_FOR_A_STOP = 100  # the default budget allows this many for each knot and listed event, over all laps
 _STATIC = {"static": True}
 
@@ -23,7 +30,7 @@ class Options:
     """How to integrate. Whatever is left out gets a default that suits the model and the analysis.
 
     Attributes:
-        solver: "tsit5", "dopri5" or "dopri8" (explicit), "rodas5p" (stiff), or "auto".
+        solver: "tsit5", "dopri5", "dopri8" or "dop853" (explicit), "rodas5p" (stiff), or "auto".
         rtol: The relative error allowed in a step. It holds for densities however small they are.
         atol: The absolute error allowed in a step, for signed states and for states that start at zero.
         max_steps: The budget of steps for one run or one cell.
@@ -71,10 +78,34 @@ class Settings:
     fingerprint: str = dataclasses.field(metadata=_STATIC)  # of the model
     zeros: bool = dataclasses.field(default=True, metadata=_STATIC)  # a density may start at zero
     forced: bool = dataclasses.field(default=False, metadata=_STATIC)  # a lap is one period of the forcing
+    interpolates: bool = dataclasses.field(default=False, metadata=_STATIC)  # output times, if the solver can
     max_step: float | None = None
+    patience: int = _MOST_PATIENCE  # the stiffness at which a member is handed over, if it may be
 
     def stiffened(self) -> "Settings":
         return dataclasses.replace(self, solver=STIFF_SOLVER, may_stiffen=False)
+
+    def switching(self) -> "Settings":
+        """Each member changes between this solver and the stiff one, as often as it needs."""
+        return dataclasses.replace(self, solver=f"{self.solver}+{STIFF_SOLVER}", may_stiffen=False)
+
+    def for_members(self, count: int) -> "Settings":
+        """The settings for a whole job of that size, however it is cut into chunks."""
+        return dataclasses.replace(self, patience=min(max(_PATIENCE // count, _LEAST_PATIENCE), _MOST_PATIENCE))
+
+    def for_time_series(self) -> "Settings":
+        """With the order that suits the tolerance, if the solver is our own choice."""
+        is_tight = self.may_stiffen and self.rtol <= _TIGHT
+        return dataclasses.replace(self, solver=INTERPOLATING_SOLVER) if is_tight else self
+
+    def hand_over_at(self) -> Any:
+        """A `Goal`'s patience."""
+        return jnp.minimum(self.patience, self.max_steps // 10) if self.may_stiffen else None
+
+
+def methods_of(solver: str) -> list[str]:
+    """A solver is one method, or an explicit and a stiff one."""
+    return solver.split("+")
 
 
 def with_engine(options: Options | None, engine: str | None) -> Options:

@@ -1,9 +1,14 @@
-"""The thresholds of settling that depend on the floating-point type."""
+"""The thresholds and tolerances that depend on the floating-point type."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+
+from stoichjax.errors import InputError, unknown
+
+PRECISIONS = ("float64", "float32")
+_SINGLE_RTOL = 1e-5
 
 
 class Precision(NamedTuple):
@@ -23,3 +28,14 @@ _SINGLE = Precision(float(np.finfo(np.float32).eps), 2e-6, 1e-2, 1e-5, 1e-2, 1e1
 
 def precision_of(value: Any) -> Precision:
     return _DOUBLE if jnp.result_type(value) == np.float64 else _SINGLE
+
+
+def default_rtol(precision: str, in_float64: float) -> float:
+    if precision not in PRECISIONS:
+        raise unknown("precision", precision, PRECISIONS)
+    return in_float64 if precision == "float64" else _SINGLE_RTOL
+
+
+def check_tolerance(what: str, precision: str, rtol: float) -> None:
+    if rtol < (tightest := precision_of(np.dtype(precision)).tightest):
+        raise InputError(f"{what} in {precision} needs rtol of at least {tightest:g}, but it is {rtol:g}.")

@@ -22,7 +22,7 @@ from stoichjax.solve.engines import Engine, for_one
 from stoichjax.solve.members import recorder
 from stoichjax.solve.options import Options, Settings, resolve, with_engine
 from stoichjax.solve.stepper.loop import ARRIVED, Integrator
-from stoichjax.solve.trajectory import follow
+from stoichjax.solve.trajectory import time_series, with_outputs
 
 MAX_TIMES = 10_000_000
 RTOL, MAX_STEPS = 1e-11, 2_000_000
@@ -45,13 +45,13 @@ def simulate(
     t = output_times(t_start, t_end, times, samples)
     check_span(model, t_start, float(t.max()))
     settings = resolve(with_engine(options, engine), model, rtol=RTOL, max_steps=MAX_STEPS)
-    settings = dataclasses.replace(settings, zeros=has_zeros(model, start))
     distinct, position = np.unique(t, return_inverse=True)
-    own = start, np.float64(t_start), Series(distinct)
-    found, last = for_one(time_series, model, settings, *own)
+    settings = with_outputs(dataclasses.replace(settings, zeros=has_zeros(model, start)), model, len(distinct))
+    own = start, (np.float64(t_start), distinct[-1]), Series(distinct)
+    found, last = for_one(_recorded, model, settings, *own)
     if last.phase != ARRIVED and settings.may_stiffen and not last.sliding:
-        settings = settings.stiffened()
-        found, last = for_one(time_series, model, settings, *own)
+        settings = settings.switching()
+        found, last = for_one(_recorded, model, settings, *own)
     if last.phase != ARRIVED or not all(np.isfinite(found[name]).all() for name in model.states):
         raise _gave_up(last, distinct[-1])
     variables = {
@@ -63,9 +63,9 @@ def simulate(
     return with_words(xr.Dataset(variables, {"t": ("t", t, described("time", model.time_unit))}, attributes))
 
 
-def time_series(model: Model, settings: Settings, start: Any, t_start: Any, times: Any) -> Any:
+def _recorded(model: Model, settings: Settings, start: Any, span: Any, times: Any) -> Any:
     """What the `recorder` gives at each time, and the integrator at its end."""
-    return follow(model, start, t_start, times, settings, recorder(model, start, t_start))
+    return time_series(model, start, span, times, settings, recorder(model, start, span[0]))
 
 
 def attributes_of(model: Model) -> dict[str, dict[str, Any]]:

@@ -1,5 +1,6 @@
-"""One member at given times. Steps end on each of them, so no value is interpolated."""
+"""One member at given times. Steps end on each of them, unless they are many and can be interpolated."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,12 @@ from jax import Array
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.inspect import feasible
+from stoichjax.models.symbolic.equations import has_jumps
 from stoichjax.solve.coordinates import decode, encode
-from stoichjax.solve.options import Settings
+from stoichjax.solve.options import INTERPOLATING_SOLVER, Settings
 from stoichjax.solve.stepper import loop
+
+_MANY_TIMES = 100  # an interpolant makes each step a third dearer, which fewer outputs would not repay
 
 
 def follow(
@@ -30,13 +34,39 @@ def follow(
     budget. Forward-differentiable, and `times` may be a kernel's series.
     """
     first, logged = depart(model, start, t_start, settings)
+    return _ending_on(model, first, goal_until(logged, t_start, settings, rough), times, settings, record)
 
-    def on_to(integrator: loop.Integrator, until: Array) -> tuple[loop.Integrator, Any]:
-        integrator, state = onward(model, integrator, logged, until, settings, rough)
-        return integrator, record(until, state)
 
-    last, records = jax.lax.scan(on_to, first, times)
-    return records, last
+def time_series(
+    model: Model, start: Values, span: tuple[Scalar, Scalar], times: Array, settings: Settings, record: Any
+) -> tuple[Any, loop.Integrator]:
+    """As `follow`, for `times` that end where the `span` does. A member that proves stiff gives up, if it may."""
+    first, logged = depart(model, start, span[0], settings)
+    goal = goal_until(logged, span[1], settings)._replace(patience=settings.hand_over_at())
+    if not (settings.interpolates and settings.solver == INTERPOLATING_SOLVER):
+        return _ending_on(model, first, goal, times, settings, record)
+
+    def recorded(t: Scalar, z: Values, reached: Array) -> Any:
+        return record(t, _state(model, z, logged, reached))
+
+    return loop.run_past(model, goal, leaving(first, span[1]), settings.max_steps + 1, times, recorded)
+
+
+def with_outputs(settings: Settings, model: Model, count: int) -> Settings:
+    """The settings for a time series without noise, at `count` times. Between stops there is little to interpolate."""
+    has_stops = bool(events_of(model)) or has_jumps(model)
+    return dataclasses.replace(settings.for_time_series(), interpolates=count >= _MANY_TIMES and not has_stops)
+
+
+def goal_until(logged: Values, until: Scalar, settings: Settings, rough: bool = False) -> loop.Goal:
+    """For a run through the model's true schedule."""
+    return loop.Goal(logged, None, until, settings.rtol, settings.atol, rough, settings.max_step, recurring=False)
+
+
+def leaving(integrator: loop.Integrator, until: Scalar) -> loop.Integrator:
+    """The integrator, set going unless it has given up or is there already."""
+    moves = (integrator.phase == loop.ARRIVED) & (until > integrator.t)
+    return integrator._replace(phase=jnp.where(moves, loop.LEAVING, integrator.phase))
 
 
 def depart(model: Model, start: Values, t_start: Scalar, settings: Settings) -> tuple[loop.Integrator, Values]:
@@ -50,13 +80,7 @@ def onward(
     model: Model, integrator: loop.Integrator, logged: Values, until: Array, settings: Settings, rough: bool = False
 ) -> tuple[loop.Integrator, Values]:
     """The integrator and the state at the next output time."""
-    moves = (integrator.phase == loop.ARRIVED) & (until > integrator.t)
-    goal = loop.Goal(logged, None, until, settings.rtol, settings.atol, rough, settings.max_step, recurring=False)
-    integrator = integrator._replace(phase=jnp.where(moves, loop.LEAVING, integrator.phase))
-    integrator, _ = loop.run(model, goal, integrator, settings.solver, settings.max_steps + 1)
-    reached = (integrator.phase == loop.ARRIVED) & jnp.isfinite(until)
-    state = tuple(x * jnp.where(reached, 1, jnp.nan) for x in decode(model, integrator.z, logged))
-    return integrator._replace(steps=integrator.steps - (moves & reached)), state
+    return _onward(model, integrator, goal_until(logged, until, settings, rough), settings)
 
 
 def lead_in(model: Model, start: Values, settings: Settings) -> Values:
@@ -65,3 +89,28 @@ def lead_in(model: Model, start: Values, settings: Settings) -> Values:
         return start
     integrator, logged = depart(model, start, 0.0, settings)
     return onward(model, integrator, logged, schedule.onset(model, integrator.t), settings)[1]
+
+
+def _onward(
+    model: Model, before: loop.Integrator, goal: loop.Goal, settings: Settings
+) -> tuple[loop.Integrator, Values]:
+    first = leaving(before, goal.until)
+    last, _ = loop.run(model, goal, first, settings.solver, settings.max_steps + 1)
+    reached = (last.phase == loop.ARRIVED) & jnp.isfinite(goal.until)
+    steps = last.steps - ((first.phase != before.phase) & reached)
+    return last._replace(steps=steps), _state(model, last.z, goal.logged, reached)
+
+
+def _ending_on(
+    model: Model, first: loop.Integrator, goal: loop.Goal, times: Array, settings: Settings, record: Any
+) -> tuple[Any, loop.Integrator]:
+    def on_to(integrator: loop.Integrator, until: Array) -> tuple[loop.Integrator, Any]:
+        integrator, state = _onward(model, integrator, goal._replace(until=until), settings)
+        return integrator, record(until, state)
+
+    last, records = jax.lax.scan(on_to, first, times)
+    return records, last
+
+
+def _state(model: Model, z: Values, logged: Values, reached: Array) -> Values:
+    return tuple(x * jnp.where(reached, 1, jnp.nan) for x in decode(model, z, logged))

@@ -65,10 +65,10 @@ def test_no_result_depends_on_the_lanes(monkeypatch):
 
 @pytest.fixture
 def on_warp(monkeypatch):
-    """Sweeps take the GPU's path, on Warp's CPU device, in many launches and several batches."""
+    """Sweeps take the GPU's path, on Warp's CPU device, in many launches of few threads."""
     monkeypatch.setattr(workers, "Cpu", lambda **_: Cuda("cpu"))
     monkeypatch.setattr(cuda, "LAUNCH_SECONDS", 1e-4)
-    monkeypatch.setattr(cuda, "FRAME_BYTES", 50_000)
+    monkeypatch.setattr(cuda, "FRAME_BYTES", 1)
     monkeypatch.setattr(engines, "_refusals", {})
     monkeypatch.setattr(engines, "_checked", set())
 
@@ -85,12 +85,12 @@ def test_the_gpus_launch_code_gives_the_cpus_map(request, precision):
 
 @pytest.mark.parametrize(("fault", "message"), [("wrong", "otherwise than on the CPU"), ("crash", "Warp failed.*lost")])
 def test_a_gpu_that_fails_its_first_check_is_left_to_vmap(on_warp, monkeypatch, fault, message):
-    def finish(self, kernel, threads, arguments, stop, proper=Cuda._finish):
+    def finish(stream, kernel, places, arguments, stop, proper=cuda._finish):
         if fault == "crash":
             raise RuntimeError("the device is lost")
-        proper(self, kernel, threads // 2, arguments, stop)
+        proper(stream, kernel, places, [*arguments[:4], arguments[4] // 2, arguments[5]], stop)
 
-    monkeypatch.setattr(Cuda, "_finish", finish)
+    monkeypatch.setattr(cuda, "_finish", finish)
     engine, rows = workers.engine_on(jax.devices()[0], threading.Event(), 1), np.linspace(1, 2, 9)
     settings = settings_for(LEMMING, (1, 1), None)
     with pytest.warns(sj.StoichWarning, match=f"{message}.*vmap"):
@@ -114,7 +114,7 @@ def test_a_launch_that_did_not_finish_is_an_error(monkeypatch, lost):
             proper(kernel, threads, *arguments, **options)
 
     monkeypatch.setattr(cuda._warp(), "launch", launch)
-    with pytest.raises(Unsupported, match="launch of 8 threads did not finish"):
+    with pytest.raises(Unsupported, match="launch of 32 threads did not finish"):
         compiled.run(counted, None, starts + 0.01, backend=backend)
 
 

@@ -95,7 +95,7 @@ def test_the_stiff_solver_has_order_five_with_time_in_the_equation():
     def error(h):
         with jax.enable_x64(True):
             one = jax.numpy.float64(1)
-            end, _, _ = rosenbrock.step(lambda t, z: (-t * z[0] ** 2,), one, (one,), h)
+            end, *_ = rosenbrock.step(lambda t, z: (-t * z[0] ** 2,), one, (one,), h, np.ones((1, 1), bool))
         return abs(float(end[0]) - 2 / (1 + (1 + h) ** 2))
 
     assert np.log2(error(0.04) / error(0.02)) == pytest.approx(6, abs=0.4)

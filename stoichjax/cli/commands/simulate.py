@@ -54,6 +54,7 @@ def command(
     plot: shared.Plot = None,
     color_by: Annotated[str | None, typer.Option(metavar="NAME", help="Colour the plot, as by limitation.")] = None,
     log: Annotated[bool, typer.Option("--log", help="Plot on logarithmic axes.")] = False,
+    precision: ensembles.Precision = "float64",
     as_json: shared.Json = False,
     *,
     execution: ensembles.ExecutionFlags,
@@ -94,6 +95,7 @@ def command(
         below=thresholds or None,
         out=out,
         options=sj.Options(**solver),
+        precision=precision,
         **execution,
     )
     for note in _notes(run):

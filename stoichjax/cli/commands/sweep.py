@@ -35,7 +35,7 @@ def command(
         typer.Option(metavar="N", help="Also settle N starts spread over the domain, and count the attractors."),
     ] = None,
     refine: Annotated[bool, typer.Option("--refine", help="Compute a 2-D map only where neighbours differ.")] = False,
-    precision: Annotated[str, typer.Option(metavar="TYPE", help="float64 or float32.")] = "float64",
+    precision: ensembles.Precision = "float64",
     *,
     execution: ensembles.ExecutionFlags,
     solver: shared.SolverFlags,

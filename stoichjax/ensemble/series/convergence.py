@@ -26,7 +26,8 @@ def check_step(job: SeriesJob, design: Design) -> dict[str, Any]:
         return {}
     cells = design.sample(CELLS, MEMBERS)
     plan, engine = dataclasses.replace(job.plan, thresholds={}), Engine()
-    job = dataclasses.replace(job, plan=plan, times=np.linspace(plan.t_start, plan.t_end, _TIMES + 1)[1:])
+    times = np.linspace(plan.t_start, plan.t_end, _TIMES + 1)[1:]
+    job = dataclasses.replace(job, plan=plan, times=times, precision="float64")
     halved = dataclasses.replace(job, plan=dataclasses.replace(plan, halvings=np.int64(1)))
     rows, index = job.rows(cells), cells[MEMBER]
     steps = job.steps(rows, engine)

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from stoichjax.ensemble.job import NO_CODE, Field, Fields
+from stoichjax.errors import InputError
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, events_of
 from stoichjax.models.forcing import is_autonomous
@@ -23,6 +25,7 @@ from stoichjax.solve.simulate import attributes_of
 MEMBER = "member"  # among a chunk's cells, each member's index
 NOISY_RTOL = 1e-6  # the splitting's own error is far above this
 _BRIEF = 50_000  # steps for which the lanes of `vmap` wait for a slow member
+_ROUNDINGS = 64  # of the time; the stepper takes a few for one instant
 
 # The default step of the noise is a power of two, from a run without noise. See docs/methods/noise.md.
 _PILOT_TIMES = 64
@@ -42,11 +45,14 @@ class SeriesJob:
     plan: Plan
     times: np.ndarray  # in the user's order
     noise_step: float | None = None
+    precision: str = "float64"
 
     def quantities(self) -> dict[str, Field]:
         """What a member has at each time."""
         return {
-            name: Field(np.int8(NO_CODE) if name in self.model.categories else np.float64(np.nan), attrs)
+            name: Field(
+                np.int8(NO_CODE) if name in self.model.categories else np.dtype(self.precision).type(np.nan), attrs
+            )
             for name, attrs in attributes_of(self.model).items()
         }
 
@@ -63,14 +69,25 @@ class SeriesJob:
     @float64()
     def run(self, rows: np.ndarray, index: np.ndarray, steps: np.ndarray, engine: Engine) -> Fields:
         """The members with these rows, indices and steps of noise."""
-        own = rows, index.astype(np.uint32), steps
-        if self.plan.thresholds:
-            return self._until_done(engine, members.first_passage, own)
+        own = rows.astype(self.precision, copy=False), index.astype(np.uint32), steps
+        if self.plan.noisy:
+            self.check_resolved("The step of the noise", steps.min(), "a longer --noise-step")
         distinct, place = np.unique(self.times, return_inverse=True)
-        found = self._until_done(engine, members.series, own, Series(distinct))
+        with jax.enable_x64(self.precision == "float64"):
+            if self.plan.thresholds:
+                return self._until_done(engine, members.first_passage, own)
+            found = self._until_done(engine, members.series, own, Series(distinct))
         # An engine may pad the times.
         chosen = slice(len(place)) if np.array_equal(distinct, self.times) else place
         return {name: values[:, chosen] if values.ndim > 1 else values for name, values in found.items()}
+
+    def check_resolved(self, what: str, interval: float, mend: str) -> None:
+        """Refuse a time `interval` that float32 could not tell from nothing at the ends of the run."""
+        latest = max(abs(self.plan.t_start), abs(self.plan.t_end))
+        if self.precision == "float32" and interval < _ROUNDINGS * np.finfo(np.float32).eps * latest:
+            raise InputError(
+                f"{what}, {interval:g}, is lost in the rounding of float32 at t = {latest:g}. Use float64, or {mend}."
+            )
 
     def rows(self, cells: Cells) -> np.ndarray:
         """A row for each member: its parameters, then its start."""
@@ -128,7 +145,7 @@ class SeriesJob:
         if first is not function:  # our stepper can follow a density to zero, and tell why a member stopped
             yield function, settings
         if settings.may_stiffen:
-            yield function, settings.stiffened()
+            yield function, settings.switching()
 
     def _suits_diffrax(self) -> bool:
         """Only the package's stepper knows of noise, events, jumps, the knots of inputs and pulses."""

@@ -30,7 +30,7 @@ _NOISY_COST = 4  # a noisy member is at least this many times the work of such a
 def run(job: SeriesJob, design: Design, summary: Summary | None, layout: Layout, execution: Execution) -> xr.Dataset:
     values = 1 if job.plan.thresholds else len(job.times) * len(job.quantities())
     cost = max(values / _VALUES_FOR_A_CELL, _NOISY_COST if job.plan.noisy else 1)
-    with execution.workers() as workers:
+    with execution.workers(design.size * cost, len(job.model.states)) as workers:
         most = min(execution.chunk_cells(workers, design.size, cost), max(_MOST_VALUES // values, 1))
         if summary is not None and most == execution.chunk_size:  # a cell's members may take many chunks
             check_chunks(-(-design.size // most))

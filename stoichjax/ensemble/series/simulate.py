@@ -35,6 +35,8 @@ from stoichjax.solve import simulate as single
 from stoichjax.solve.coordinates import has_zeros
 from stoichjax.solve.members import Plan
 from stoichjax.solve.options import Options, resolve, with_engine
+from stoichjax.solve.precision import check_tolerance, default_rtol
+from stoichjax.solve.trajectory import with_outputs
 
 MEMBERS = 1000  # where they are needed and not given
 MAX_MEMBERS = 10**9  # in a cell
@@ -73,6 +75,7 @@ def simulate(
     overwrite: bool = False,
     options: Options | None = None,
     engine: str | None = None,
+    precision: str = "float64",
     device: str = "auto",
     threads: int | None = None,
     chunk_size: int | None = None,
@@ -97,7 +100,7 @@ def simulate(
         below: Keep only each cell's risk that a state falls below a threshold, such as {"y": 1e-4}.
         out: A .nc or .csv file to write, or a .zarr store to which finished chunks stream.
         engine: "auto", "kernel" or "vmap", in place of that of `options`.
-        resume, overwrite, device, threads, chunk_size, client, progress: As in `sweep`.
+        precision, resume, overwrite, device, threads, chunk_size, client, progress: As in `sweep`.
 
     Returns:
         Each state, derived quantity and invariant along `t`, with units and provenance. An ensemble has the cells' axes
@@ -116,7 +119,7 @@ def simulate(
     is_single = not (changing or design.members or is_reduced or execution.store)
     if below is None:
         _check_memory("One run", 8 * len(t) * len(single.attributes_of(model)), _FEWER_TIMES + ".")
-    if is_single and not noisy:
+    if is_single and not noisy and precision == "float64":
         return execution.saved(single.simulate(model, t_start=t_start, init=init, times=t, options=options))
     if not changing:
         start_of(model, init)
@@ -130,7 +133,7 @@ def simulate(
         noisy=tuple(i for i, name in enumerate(model.states) if name in noisy),
     )
     check_span(model, t_start, float(plan.t_end))
-    job = _job(model, start, design, plan, t, options, noise_step)
+    job = _job(model, start, design, plan, t, options, noise_step, precision)
     summary = _summary(job, design, quantiles, execution)
     _check_size(job, design, summary, execution)
     layout = _layout(job, design, summary)
@@ -177,8 +180,13 @@ def _thresholds(model: Model, below: Any) -> dict[int, np.float64]:
     return found
 
 
-def _job(model: Model, start: Any, design: Design, plan: Plan, t: np.ndarray, options: Options, step: Any) -> SeriesJob:
-    settings = resolve(options, model, rtol=NOISY_RTOL if plan.noisy else single.RTOL, max_steps=single.MAX_STEPS)
+def _job(
+    model: Model, start: Any, design: Design, plan: Plan, t: np.ndarray, options: Options, step: Any, precision: str
+) -> SeriesJob:
+    rtol = default_rtol(precision, NOISY_RTOL if plan.noisy else single.RTOL)
+    settings = resolve(options, model, rtol=rtol, max_steps=single.MAX_STEPS)
+    if precision == "float32":
+        check_tolerance("A run", precision, settings.rtol)
     given = {**design.grid.values, **design.draws.joint}
     zeros = has_zeros(model, [given.get(name, value) for name, value in zip(start_names(model), start)])
     zeros |= bool(design.draws.distributions.keys() & start_names(model))  # a draw can underflow
@@ -187,7 +195,14 @@ def _job(model: Model, start: Any, design: Design, plan: Plan, t: np.ndarray, op
     shortest = min(step or math.inf, settings.max_step or math.inf)
     if plan.noisy and (plan.t_end - plan.t_start) / shortest > MAX_NOISE_STEPS:
         raise InputError(f"A step of {shortest:g} would take more than {MAX_NOISE_STEPS:,} steps. Choose a longer one.")
-    return SeriesJob(model, start, dataclasses.replace(settings, zeros=zeros), plan, t, step and float(step))
+    if not (plan.noisy or plan.thresholds):  # those look between the ends of a step by cubics, which need short steps
+        settings = with_outputs(settings, model, len(t))
+    settings = dataclasses.replace(settings, zeros=zeros).for_members(design.size)
+    job = SeriesJob(model, start, settings, plan, t, step and float(step), precision)
+    if not plan.thresholds:
+        gaps = np.diff(np.unique(np.append(t, plan.t_start)))
+        job.check_resolved("The time between outputs", gaps.min(initial=math.inf), "fewer times (--samples)")
+    return job
 
 
 def _summary(job: SeriesJob, design: Design, quantiles: Any, execution: Execution) -> Summary | None:
@@ -240,6 +255,8 @@ def _attributes(job: SeriesJob, design: Design, summary: Summary | None) -> dict
     attrs |= {"varied": " ".join(design.grid.values), "layout": "axes" if design.grid.is_product else "points"}
     attrs |= {"drawn": " ".join(design.draws.names), "draw": json.dumps(design.draws.record())}
     attrs |= {"members": design.members or 1, "seed": int(plan.seed)}
+    if job.precision != "float64":  # a store that was begun without this attribute is still the same job
+        attrs["precision"] = job.precision
     if plan.noisy:
         attrs["noise_step"] = job.noise_step or "auto"
     if isinstance(summary, QuantileSummary):
@@ -282,10 +299,12 @@ def _check_memory(what: str, needed: int, mend: str) -> None:
 
 
 def _as_one_run(result: xr.Dataset) -> xr.Dataset:
-    """A single noisy path is an ordinary simulation, which either reaches its end or has no answer."""
+    """A single path, noisy or in float32, is an ordinary simulation, which either reaches its end or has no answer."""
     for word in LOSSES:
         if statuses_in(result)[word]:
             reached = result["t"].where(next(iter(result.values())).notnull()).max().fillna(result.attrs["t_start"])
+            if "noise_step" not in result.attrs:
+                raise NoAnswerError(f"After t = {float(reached):g} the run {_MEANINGS[word]}. Try it in float64.")
             raise NoAnswerError(
                 f"After t = {float(reached):g} the noisy run {_MEANINGS[word]}. Try another seed, less noise or a "
                 "shorter run, or count how often this happens with members (--members)."

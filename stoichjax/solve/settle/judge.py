@@ -16,7 +16,16 @@ from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.leap import Leap, extrapolate, fading, norm
-from stoichjax.solve.settle.member import LapPlan, Member, Prediction, Progress, Units, directions_at, loose_tolerance
+from stoichjax.solve.settle.member import (
+    LapPlan,
+    Member,
+    Prediction,
+    Progress,
+    Units,
+    carries_slope,
+    directions_at,
+    loose_tolerance,
+)
 from stoichjax.solve.settle.totals import normals_at, restored, within_levels
 from stoichjax.solve.stepper import loop
 
@@ -81,7 +90,7 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
     lap = _linearize(model, member, units, settings)
     acceptance = _acceptance(member.prediction, lap, units.scale)
     radius = _trust_radius(plan.radius, member.prediction, acceptance)
-    reach = jnp.where(lapped & (plan.peaks > 0), jnp.minimum(radius, _REACH * lap.swing), -1)
+    reach = jnp.where(lapped & (plan.peaks > 0) & carries_slope(plan), jnp.minimum(radius, _REACH * lap.swing), -1)
     # A species that is far too rare to be felt may come most of the way back in one leap.
     unfelt = jnp.where(member.logged & (lap.residual > 0), math.log(floor_of(reach)) / 2 - plan.anchor, 0)
     leap = extrapolate(lap.slope, lap.residual, jnp.where(reach > 0, jnp.maximum(reach, unfelt), reach))
@@ -89,11 +98,14 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
     final = _final_tolerance(member, lap, leap, settings)
     converged = _has_converged(lap, leap, acceptance, settings) & (plan.tolerance <= 3 * final) & ~member.conserved
     closed = _has_closed(lap, leap, plan.tolerance)
-    on_cycle = decided(ordinary & (converged | closed) & (lap.amplitude > precision_of(radius).still), radius)
+    on_cycle = ordinary & (converged | closed) & carries_slope(plan)
+    on_cycle = decided(on_cycle & (lap.amplitude > precision_of(radius).still), radius)
     # A leap in logarithms would break an invariant that is not among the totals.
     leaps = ordinary & ~member.conserved & (leap.laps > 1) & (_is_above_noise(lap, leap) & ~closed | converged)
     leaps = decided(leaps, radius)
     surveys = ordinary & ~on_cycle & (plan.laps >= _PATIENCE) & ~(acceptance.borne_out & (leap.laps >= _LONG_LEAP))
+
+    creeps = norm(lap.residual) < _NEAR * lap.amplitude
 
     z = jnp.stack(integrator.z)
     anchor = jnp.where(leaps & lap.active, plan.anchor + leap.move * units.scale, z)
@@ -111,6 +123,7 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
         laps=jnp.where(plan.surveying, 0, plan.laps + 1),
         surveys=plan.surveys + surveys,
         surveying=surveys,
+        is_near=creeps | leaps,
     )
     prediction = Prediction(
         pending=leaps & ~surveys,
@@ -119,9 +132,8 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
         residual=leap.residual * units.scale,
         slope=lap.slope,
         yardstick=jnp.maximum(norm(lap.residual), norm(leap.residual)),
-        period=jnp.where(ordinary & ~surveys, integrator.t, 0),
+        period=jnp.where(ordinary & ~surveys & carries_slope(plan), integrator.t, 0),
     )
-    creeps = norm(lap.residual) < _NEAR * lap.amplitude
     return LapVerdict(
         lapped, acceptance.refuted, on_cycle, ~leap.arrives, creeps, lap.gone, lap.forgotten, next_plan, prediction
     )
@@ -150,7 +162,9 @@ def _linearize(model: Model, member: Member, units: Units, settings: Settings) -
         slope = jnp.where(forgotten[:, None], 0, slope)
     # One that has just run out may be brought back, which only the next lap can show.
     declining = member.logged & present & ~forgotten & (residual < -noise) & (residual > RUN_OUT / 2)
-    gone = fading(slope, residual, declining)
+    # Without a slope, which is then the identity, only a guess can be made. No verdict rests on such a lap.
+    is_faint = z < jnp.max(jnp.where(member.logged, z, -jnp.inf)) + math.log(precision_of(z).faded)
+    gone = fading(slope, residual, declining & (carries_slope(plan) | is_faint))
     active = decided(present & ~gone & ~forgotten, plan.radius)
     swing = norm(jnp.where(active, (progress.high - progress.low) / scale, 0))
     if settings.forced:

@@ -14,7 +14,6 @@ from stoichjax.solve.coordinates import decode, encode, field
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
-from stoichjax.solve.settle.stiffness import Stiffness, no_stiffness
 from stoichjax.solve.settle.totals import Totals, totals_at
 from stoichjax.solve.stepper import loop
 from stoichjax.solve.trajectory import depart, onward
@@ -26,6 +25,7 @@ NEAR_ZERO = 1e-2  # of its greatest size: the unit of a signed state that ends a
 UNLIMITED = 2**30
 SURVEYS = (0, 1, UNLIMITED)  # that each attempt to settle may run
 
+_LARGE = 12  # states, beyond which the slope of a lap costs more than the laps that leaps would save
 _FIRST_RADIUS = 0.5  # of trust in a leap
 
 
@@ -58,6 +58,7 @@ class LapPlan(NamedTuple):
     laps: Array  # since the last survey
     surveys: Array
     surveying: Array
+    is_near: Array  # the last lap nearly closed
 
 
 class Prediction(NamedTuple):
@@ -95,7 +96,6 @@ class Member(NamedTuple):
     neutral: Array  # it has settled on one of a continuum of attractors
     patience: Array  # its attempt's `surveys`
     steps: Array  # of finished laps
-    stiffness: Stiffness
     largest: Array  # the greatest size of each coordinate so far, which is the unit of a signed state
     plan: LapPlan  # on a settled member, `plan.anchor` is the equilibrium or a peak of the cycle
     prediction: Prediction
@@ -114,9 +114,11 @@ def begin(
     if attempt is not None:
         anchor, section, peaks, t = choose(attempt.resumes, (*attempt[2:], zero), (anchor, section, peaks, t))
     tolerance = jnp.where(conserved, precision_of(zero).tightest, loose_tolerance(settings)).astype(zero.dtype)
-    plan = LapPlan(anchor, section, peaks, tolerance, zero + _FIRST_RADIUS, none, none, no)
+    plan = LapPlan(anchor, section, peaks, tolerance, zero + _FIRST_RADIUS, none, none, no, no)
     phase = jnp.where(peaks > 0, loop.LEAVING, loop.FALLING)
-    progress = fresh_lap(model, plan, logged, loop.begin(model, tuple(anchor), logged, phase).h, phase, settings)
+    progress = fresh_lap(model, plan, logged, loop.begin(model, tuple(anchor), logged, phase), phase, settings)
+    # A way to the first lap that gave up is tried again with the stiff solver.
+    stiffness = jnp.where(jnp.isnan(z[0]), settings.max_steps, 0).astype(jnp.int32)
     period = schedule.period_of(model) if settings.forced else 1.0
     possible = feasible(model, start) & jnp.isfinite(jnp.asarray(period)) & repeats(model)
     return Member(
@@ -129,14 +131,10 @@ def begin(
         neutral=no,
         patience=jnp.int32(UNLIMITED if attempt is None else attempt.surveys),
         steps=none,
-        # A way to the first lap that gave up is tried again by the stiff solver.
-        stiffness=no_stiffness(anchor)._replace(
-            steps=jnp.where(jnp.isnan(z[0]), settings.max_steps, 0).astype(jnp.int32)
-        ),
         largest=0 * anchor,
         plan=plan,
         prediction=Prediction(no, anchor, 0 * anchor, 0 * anchor, jnp.zeros((n, n), zero.dtype), zero, zero),
-        progress=progress._replace(integrator=progress.integrator._replace(t=t)),
+        progress=progress._replace(integrator=progress.integrator._replace(t=t, stiffness=stiffness)),
     )
 
 
@@ -191,12 +189,28 @@ def forced_until(model: Model, periods: Array, like: Array, settings: Settings) 
     return None if period is None else period * periods.astype(like.dtype)
 
 
-def fresh_lap(model: Model, plan: LapPlan, logged: Values, h: Array, phase: Scalar, settings: Settings) -> Progress:
-    anchor, none = plan.anchor, jnp.int32(0)
-    integrator = loop.Integrator(jnp.zeros_like(h), tuple(anchor), h, jnp.int32(phase), none, jnp.bool_(False))
+def fresh_lap(
+    model: Model, plan: LapPlan, logged: Values, before: loop.Integrator, phase: Scalar, settings: Settings
+) -> Progress:
+    """It keeps the step's size and the stiffness from `before`."""
+    anchor, h, none = plan.anchor, before.h, jnp.int32(0)
+    integrator = before._replace(
+        t=jnp.zeros_like(h), z=tuple(anchor), phase=jnp.int32(phase), steps=none, sliding=jnp.bool_(False)
+    )
     tangents, _ = directions_at(model, anchor, logged, settings)
     turns = jnp.zeros(len(anchor), jnp.int32)
     return Progress(integrator, tangents, none, anchor, anchor, turns, jnp.full_like(h, jnp.inf), jnp.int32(1))
+
+
+def carries_slope(plan: LapPlan) -> Any:
+    """Whether the lap is differentiated. A small model's always is, and a large one's only if it is likely to close."""
+    return len(plan.anchor) <= _LARGE or plan.is_near & ~plan.surveying & (plan.peaks > 0)
+
+
+def cost_of_a_step(plan: LapPlan) -> Any:
+    """In steps of the budget. Once surveys have failed, success is unlikely, and a large model pays for its slope."""
+    n = len(plan.anchor)
+    return 1 if n <= _LARGE else jnp.where(carries_slope(plan) & (plan.surveys > 1), n // 2, 1).astype(jnp.int32)
 
 
 def directions_at(model: Model, anchor: Array, logged: Values, settings: Settings) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ It ends on a cycle when a stable fixed point is proven near, and on an equilibri
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -18,11 +19,12 @@ from stoichjax.models.base import Model, Values, events_of
 from stoichjax.models.forcing import is_autonomous, require_period
 from stoichjax.models.inspect import unpack
 from stoichjax.models.structure import accumulators, signed_states
-from stoichjax.solve.coordinates import RUN_OUT, decode, has_zeros
+from stoichjax.solve.coordinates import RUN_OUT, decode, either, has_zeros
 from stoichjax.solve.linear import choose, decided, push_forward
-from stoichjax.solve.options import STIFF_SOLVER, Options, Settings, resolve
+from stoichjax.solve.options import STIFF_SOLVER, Options, Settings, methods_of, resolve
+from stoichjax.solve.packing import statewise
 from stoichjax.solve.precision import precision_of
-from stoichjax.solve.settle import pools, stiffness
+from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.capture import Capture, capture
 from stoichjax.solve.settle.judge import LapVerdict, judge_lap, noting_nearest
 from stoichjax.solve.settle.leap import norm
@@ -34,6 +36,7 @@ from stoichjax.solve.settle.member import (
     NEAR_ZERO,
     RUNNING,
     SURVEYS,
+    UNLIMITED,
     UNRESOLVED,
     Attempt,
     LapPlan,
@@ -41,6 +44,8 @@ from stoichjax.solve.settle.member import (
     Progress,
     Units,
     begin,
+    carries_slope,
+    cost_of_a_step,
     forced_until,
     fresh_lap,
     goal_of,
@@ -79,20 +84,17 @@ def settle(model: Model, member: Member, settings: Settings) -> Member:
 
 
 def goes_on(member: Member, settings: Settings) -> Array:
-    stiff = settings.may_stiffen and stiffness.is_stiff(member.stiffness, _spent(member), settings.max_steps)
+    stiff = settings.may_stiffen and member.progress.integrator.stiffness >= settings.hand_over_at()
     return (member.outcome == RUNNING) & jnp.logical_not(stiff)
 
 
 def advance(model: Model, member: Member, settings: Settings) -> Member:
     """One round: up to the next peak or a fixed number of steps, and then the decisions."""
-    logged, spent = logged_of(model, member.logged, settings), _spent(member)
+    logged = logged_of(model, member.logged, settings)
     member = member._replace(progress=_run_round(model, member, logged, settings))
     member = member._replace(largest=_largest(member), totals=_totals_borne_out(model, member, logged))
     present = (member.logged | (member.largest > 0)) & ~accumulators(model) & ~_is_out(member, member.progress.high)
     units = Units(logged, present, jnp.where(member.logged | ~present, 1, member.largest))
-    if settings.may_stiffen:
-        at, steps = member.progress.integrator, _spent(member) - spent
-        member = member._replace(stiffness=stiffness.noted(model, member.stiffness, at, logged, units.scale, steps))
 
     verdict = _with_leap_checked(judge_lap(model, member, units, settings), member)
     rest = _capture(model, member, units, verdict, settings)
@@ -125,7 +127,7 @@ def _is_out(member: Member, z: Array) -> Array:
 
 
 def _spent(member: Member) -> Array:
-    return member.steps + member.progress.integrator.steps
+    return member.steps + member.progress.integrator.steps * cost_of_a_step(member.plan)
 
 
 def _largest(member: Member) -> Array:
@@ -187,7 +189,7 @@ def _is_wandering(model: Model, member: Member, verdict: LapVerdict, settings: S
     if np.sum(~accumulators(model)) + settings.forced > 2:
         # With the stiff solver, a plain run takes longer to compile than a few surveys do to run. A forced lap is often
         # short beside the transient.
-        slow = verdict.creeps | (settings.solver == STIFF_SOLVER or settings.forced)
+        slow = verdict.creeps | (STIFF_SOLVER in methods_of(settings.solver) or settings.forced)
         wandering |= verdict.lapped & (verdict.plan.surveys > member.patience + _SURVEYS_IF_SLOW * slow)
     return wandering
 
@@ -203,7 +205,7 @@ def _moved_on(model: Model, member: Member, units: Units, verdict: LapVerdict, s
 
     renewed = verdict.lapped | verdict.refuted | restarts
     # After a change of section, the next peak must follow a rise that is seen whole.
-    fresh = fresh_lap(model, plan, logged_of(model, logged, settings), integrator.h, loop.LEAVING, settings)
+    fresh = fresh_lap(model, plan, logged_of(model, logged, settings), integrator, loop.LEAVING, settings)
     further = progress._replace(
         integrator=integrator._replace(phase=jnp.where(arrived, loop.LEAVING, integrator.phase))
     )
@@ -245,27 +247,31 @@ def _run_round(model: Model, member: Member, logged: Values, settings: Settings)
     plan, progress = member.plan, member.progress
     until = forced_until(model, progress.peaks + 1, plan.anchor, settings)
     goal = goal_of(logged, plan.section, until, plan.tolerance, settings, rough=True)
+    if settings.may_stiffen:  # stiffness is counted here, and acted on between rounds
+        goal = goal._replace(patience=UNLIMITED)
     limit = jnp.minimum(progress.integrator.steps + _ROUND, settings.max_steps - member.steps)
     limit = jnp.where(goes_on(member, settings), limit, 0)
 
-    def observe(tally: Any, t: Any, z: Values, h: Any, step: Any) -> Any:
-        ends, (before, after) = jax.lax.stop_gradient((step.end, step.slopes))
-        noise = [100 * plan.tolerance * jnp.where(log, 1, jnp.abs(v)) for log, v in zip(logged, ends)]
-        return (
-            tuple(map(jnp.minimum, tally[0], ends)),
-            tuple(map(jnp.maximum, tally[1], ends)),
-            tuple(count + ((a > 0) & (b <= 0) & (a - b > e)) for count, a, b, e in zip(tally[2], before, after, noise)),
-        )
+    def tallied(low: Array, high: Array, turns: Array, log: Any, end: Array, before: Array, after: Array) -> Values:
+        noise = 100 * plan.tolerance * either(log, 1, jnp.abs(end))
+        turned = (before > 0) & (after <= 0) & (before - after > noise)
+        return jnp.minimum(low, end), jnp.maximum(high, end), turns + turned
 
-    def run(z: Array) -> tuple[Array, Any]:
+    def observe(tally: Any, t: Any, z: Values, h: Any, step: Any) -> Any:
+        ends, slopes = jax.lax.stop_gradient((step.end, step.slopes))
+        return tuple(zip(*statewise(tallied, *tally, logged, ends, *slopes)))
+
+    def run(limit: Array, z: Array) -> tuple[Array, Progress]:
         tally = (tuple(progress.low), tuple(progress.high), tuple(progress.turns))
         start = progress.integrator._replace(z=tuple(z))
         integrator, tally = loop.run(model, goal, start, settings.solver, limit, observe, tally)
-        return jnp.stack(integrator.z), (integrator, tally)
+        low, high, turns = map(jnp.stack, tally)
+        peaks = progress.peaks + (integrator.phase == loop.ARRIVED)
+        return jnp.stack(integrator.z), progress._replace(
+            integrator=integrator, peaks=peaks, low=low, high=high, turns=turns
+        )
 
-    tangents, (integrator, tally) = push_forward(
-        run, jnp.stack(progress.integrator.z), progress.tangents, settings.engine == "kernel"
-    )
-    low, high, turns = map(jnp.stack, tally)
-    peaks = progress.peaks + (integrator.phase == loop.ARRIVED)
-    return progress._replace(integrator=integrator, tangents=tangents, peaks=peaks, low=low, high=high, turns=turns)
+    z, sloped, together = jnp.stack(progress.integrator.z), carries_slope(plan), settings.engine == "kernel"
+    tangents, further = push_forward(functools.partial(run, limit * sloped), z, progress.tangents, together)
+    further = further._replace(tangents=tangents)
+    return further if sloped is True else choose(sloped, further, run(limit * ~sloped, z)[1])

@@ -35,6 +35,7 @@ _PATH_RTOL = 1e-2  # of the search's: on a continuum no error dies away
 _WEAK_CHAOS = 1.0  # a lower stretch from peak to peak may be the solver's own doing
 _TIGHTER, _LONGER = 1e-3, 4  # the tolerance and the budget of the run that such chaos must survive
 _LONGEST = 8  # budgets, for the last plain run of a forced member
+_AUDITED = ("period", "repeats", "low", "high", "mean")  # the fields of a result that the audit gives
 
 # (model, settings, rows, attempts) -> what `settle_row` gives for each
 Settler = Callable[[Model, Settings, np.ndarray, Attempt], Settled]
@@ -67,7 +68,8 @@ def attractor_of(model: Model, start: Values, settings: Settings) -> tuple[Attra
     rows = row_of(model, start)[None]
     found = attractors(Engine(lanes=1), model, settings, rows)
     for _, others in retries(model, settings, rows, found):
-        return attractor_of(model, start, others)
+        # One member is spared the compilation of two methods.
+        return attractor_of(model, start, others.stiffened() if others.solver != settings.solver else others)
     return take(found, 0), settings
 
 
@@ -77,7 +79,7 @@ def attractors(
     """What becomes of each row. See `retries` for those that need other settings."""
     stages = _Stages(engine, model, settings, rows, settler or functools.partial(engine.map, settle_row))
     stages.search_again()
-    stages.confirm(np.arange(len(rows)))
+    stages.confirm(np.flatnonzero(~stages.confirmed))
     stages.close()
     return stages.result
 
@@ -87,7 +89,7 @@ def retries(
 ) -> Iterator[tuple[np.ndarray, Settings]]:
     """The members that must start again, with the settings that they need."""
     if (stiff := result.outcome == RUNNING).any():
-        yield stiff, settings.stiffened()
+        yield stiff, settings.switching()
     # The model's own cycle does not lock to a forcing that has no strength, and would pass for a torus.
     if settings.forced and (unlocked := np.isin(result.reason, (TORUS, BUDGET))).any():
         unlocked[unlocked] = Engine(lanes=1).map(_is_unforced, model, settings, rows[unlocked])
@@ -116,14 +118,37 @@ class _Stages:
     def __init__(self, engine: Engine, model: Model, settings: Settings, rows: np.ndarray, settler: Settler) -> None:
         self.engine, self.model, self.settings, self.rows, self.settler = engine, model, settings, rows, settler
         count, n, zeros = len(rows), len(model.states), np.zeros(len(rows), np.int32)
-        first = Attempt(zeros + SURVEYS[0], zeros > 0, rows[:, -n:], zeros, zeros)
-        self.settled: Settled = jax.tree.map(np.array, settler(model, settings, rows, first))
-        low, high, mean, rates = (np.full((count, k), np.nan, rows.dtype) for k in (n + len(model.watched), n, n, n))
-        reason, period = np.full(count, NO_REASON, np.int8), np.full(count, np.nan, rows.dtype)
-        totalled = np.zeros((count, n), bool)
-        self.result = AttractorResult(self.settled, reason, period, zeros + 1, low, high, mean, rates, totalled)
+        reached = settler(model, settings, rows, Attempt(zeros + SURVEYS[0], zeros > 0, rows[:, -n:], zeros, zeros))
+        self.settled: Settled = _writable(reached)
         self.adds_up = accumulators(model)
         self.path_rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
+        self.confirmed = np.zeros(count, bool)
+        if self.adds_up.any() or not _has_claim(self.settled.outcome).any():
+            shapes = (count, count, (count, n + len(model.watched)), (count, n), (count, n))
+            numbers = [np.empty(shape, np.int32 if k == 1 else rows.dtype) for k, shape in enumerate(shapes)]
+        else:
+            numbers = self._audit_in_place(reached)
+        rates, totalled = np.full((count, n), np.nan, rows.dtype), np.zeros((count, n), bool)
+        period, repeats, low, high, mean = numbers
+        reason = np.full(count, NO_REASON, np.int8)
+        self.result = AttractorResult(self.settled, reason, period, repeats, low, high, mean, rates, totalled)
+        self._blank(np.flatnonzero(~self.confirmed))
+
+    def _audit_in_place(self, reached: Settled) -> list[np.ndarray]:
+        """Audit all members where the search has left them. Most pass at once, and cost the host nothing more."""
+        found, settled = (
+            _writable(self.engine.map(audit_row, self.model, self.settings, self.rows, reached)),
+            self.settled,
+        )
+        self.confirmed = found.holds & ~found.may_invade & ~(settled.neutral & ~settled.conserved)
+        rest = np.flatnonzero(~self.confirmed)
+        found.gone[rest], found.peaks[rest] = settled.orbit.gone[rest], settled.orbit.peaks[rest]
+        self.settled = settled._replace(orbit=settled.orbit._replace(gone=found.gone, peaks=found.peaks))
+        return [getattr(found, name) for name in _AUDITED]
+
+    def _blank(self, which: np.ndarray) -> None:
+        for name in _AUDITED:
+            getattr(self.result, name)[which] = 1 if name == "repeats" else np.nan
 
     def search_again(self) -> None:
         """Observe the members that gave up early. Those that may yet settle search again from where that ended."""
@@ -140,7 +165,7 @@ class _Stages:
         for outcome in (EQUILIBRIUM, CYCLE):
             self._follow_paths(which[self.settled.outcome[which] == outcome], outcome)
         claimed = self.settled.outcome[which]
-        self._audit(which[(claimed == EQUILIBRIUM) | (claimed == CYCLE)])
+        self._audit(which[_has_claim(claimed)])
         for outcome in (EQUILIBRIUM, CYCLE):
             failed = which[(claimed == outcome) & (self.settled.outcome[which] == UNRESOLVED)]
             self._fall_back(failed, outcome, take(self.settled.orbit, failed))
@@ -168,7 +193,7 @@ class _Stages:
     def _search_from(self, which: np.ndarray, orbit: Orbit, surveys: int) -> Settled:
         resumes = ~self.settled.conserved[which]  # the plain run's errors would stay in an invariant
         attempts = Attempt(np.full(len(which), surveys, np.int32), resumes, orbit.z, orbit.section, orbit.peaks)
-        return self.settler(self.model, self.settings, self.rows[which], attempts)
+        return _writable(self.settler(self.model, self.settings, self.rows[which], attempts))
 
     def _follow_paths(self, which: np.ndarray, outcome: int) -> None:
         """Follow the members that are on a continuum, and those in which a state has stopped adding up."""
@@ -194,7 +219,7 @@ class _Stages:
             settings = dataclasses.replace(self.settings, rtol=rtol, max_steps=steps)
             return self.engine.map(observe_row, self.model, settings, *members, shared=(np.bool_(last_try),))
 
-        seen, result = jax.tree.map(np.array, observed(which, self.settings.rtol, budgets)), self.result
+        seen, result = _writable(observed(which, self.settings.rtol, budgets)), self.result
         if (weak := (seen.reason == CHAOS) & (seen.stretch < _WEAK_CHAOS)).any():
             rtol = max(_TIGHTER * self.settings.rtol, precision_of(self.rows).tightest / 10)
             put(seen, weak, observed(which[weak], rtol, _LONGER * budgets))
@@ -245,8 +270,17 @@ class _Stages:
         if (asked := passed & found.may_invade).any():
             passed[asked] = ~self._each(invades_row, which[asked], found.period[asked])
         self.settled.outcome[which[~passed]] = UNRESOLVED
-        for name in ("period", "repeats", "low", "high", "mean"):
+        for name in _AUDITED:
             getattr(result, name)[which[passed]] = getattr(found, name)[passed]
+
+
+def _has_claim(outcome: np.ndarray) -> np.ndarray:
+    return (outcome == EQUILIBRIUM) | (outcome == CYCLE)
+
+
+def _writable(arrays: Any) -> Any:
+    """As NumPy arrays on the host, copied only if they must be."""
+    return jax.tree.map(lambda leaf: np.require(np.asarray(leaf), requirements="W"), arrays)
 
 
 def _is_unforced(model: Model, settings: Settings, row: Array) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import either, shown
-from stoichjax.solve.options import Settings
+from stoichjax.solve.options import EIGHTH_ORDER, Settings
+from stoichjax.solve.packing import statewise
 from stoichjax.solve.stepper import loop
 from stoichjax.solve.stepper.methods import Step
 
@@ -26,8 +27,8 @@ def empty_tally(z: Values, watched: int = 0) -> Tally:
 
 
 def tallying_solver(settings: Settings) -> str:
-    """Dopri8's steps are too long for the cubics."""
-    return "tsit5" if settings.solver == "dopri8" else settings.solver
+    """Steps of order 8 are too long for the cubics."""
+    return "tsit5" if settings.solver in EIGHTH_ORDER else settings.solver
 
 
 def tallying(model: Model, logged: Values, watched: tuple[str, ...] = ()) -> loop.Observer:
@@ -36,19 +37,16 @@ def tallying(model: Model, logged: Values, watched: tuple[str, ...] = ()) -> loo
         return tuple(derived[name] for name in watched)
 
     def observe(tally: Tally, t: Scalar, z: Values, h: Scalar, step: Step) -> Tally:
-        cubics = list(zip(z, step.end, *step.slopes))
-        middle = tuple((a + b) / 2 + (da - db) / 8 for a, b, da, db in cubics)
-        means = [_mean(*cubic, m, log) for cubic, m, log in zip(cubics, middle, logged)]
+        def tallied(low: Scalar, high: Scalar, area: Scalar, log: Scalar, *cubic: Scalar) -> Values:
+            a, b, da, db = cubic
+            middle, turning = (a + b) / 2 + (da - db) / 8, _turning_value(*cubic)
+            return _least(low, turning, b), _greatest(high, turning, b), area + h * _mean(*cubic, middle, log), middle
+
+        lows, highs, areas, middle = zip(*statewise(tallied, *tally[:3], logged, z, step.end, *step.slopes))
         # A watched quantity has no slopes of its own; they come from the parabola through three values.
-        for a, m, b in zip(watch(t, z), watch(t + h / 2, middle), watch(t + h, step.end)):
-            cubics.append((a, b, 4 * m - 3 * a - b, a + 3 * b - 4 * m))
-        candidates = [(_turning_value(*cubic), cubic[1]) for cubic in cubics]
-        return Tally(
-            tuple(_least(low, *values) for low, values in zip(tally.low, candidates)),
-            tuple(_greatest(high, *values) for high, values in zip(tally.high, candidates)),
-            tuple(area + h * mean for area, mean in zip(tally.area, means)),
-            tally.duration + h,
-        )
+        for low, a, m, b in zip(tally.low[len(z) :], watch(t, z), watch(t + h / 2, middle), watch(t + h, step.end)):
+            lows += (_least(low, _turning_value(a, b, 4 * m - 3 * a - b, a + 3 * b - 4 * m), b),)
+        return Tally(lows, highs, areas, tally.duration + h)
 
     return observe
 

@@ -43,8 +43,8 @@ def threefry(key: Key, first: Any, second: Any) -> tuple[Any, Any]:
 
 
 def uniforms(key: Key, first: Any, second: Any) -> tuple[Any, ...]:
-    """Two independent numbers, strictly between 0 and 1."""
-    return tuple((word.astype(np.float64) + 0.5) * 2.0**-32 for word in threefry(key, first, second))
+    """Two independent numbers, above 0 and below 1. In float32 one can round to 1."""
+    return tuple((word.astype(float) + 0.5) * 2.0**-32 for word in threefry(key, first, second))
 
 
 def normals(key: Key, first: Any, second: Any, count: int) -> Values:

@@ -1,6 +1,7 @@
 """Step control: whether a step was accurate enough, and how long the next should be."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from jax.lax import stop_gradient
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.solve.coordinates import either, field, floor_of, shown
+from stoichjax.solve.options import EIGHTH_ORDER
+from stoichjax.solve.packing import statewise
 
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.8, 0.2, 5.0  # as in Hairer, Norsett and Wanner, section II.4
 _FIRST_CHANGE = 1e-2  # the relative change of the fastest state over a first step
@@ -18,7 +21,7 @@ _LEAST_UNIT = 0.3  # as a power of the floor, which must stay far below any tole
 
 def first_size(model: Model, t: Scalar, z: Values, logged: Values) -> Scalar:
     rates = field(model, t, z, logged)
-    speed = jnp.max(jnp.stack([jnp.abs(r) / either(log, 1, 1 + jnp.abs(v)) for r, v, log in zip(rates, z, logged)]))
+    speed = jnp.max(jnp.stack(statewise(lambda r, v, log: abs(r) / either(log, 1, 1 + abs(v)), rates, z, logged)))
     return stop_gradient(jnp.maximum(_FIRST_CHANGE / jnp.maximum(speed, _FIRST_CHANGE), 16 * least_size(t)))
 
 
@@ -49,9 +52,21 @@ def error_ratio(error: Values, z0: Values, z1: Values, logged: Values, rtol: Sca
 
     An absolute error in a logarithm is a relative error in the density, whatever the logarithm's size.
     """
-    parts = zip(z0, z1, logged, atols)
-    allowed = (either(log, rtol, atol + rtol * jnp.maximum(abs(a), abs(b))) for a, b, log, atol in parts)
-    return functools.reduce(jnp.add, ((e * (1 / scale)) ** 2 for e, scale in zip(error, allowed)))
+
+    def squared(error: Scalar, a: Scalar, b: Scalar, log: Any, atol: Scalar) -> Scalar:
+        return (error * (1 / either(log, rtol, atol + rtol * jnp.maximum(abs(a), abs(b))))) ** 2
+
+    return functools.reduce(jnp.add, statewise(squared, error, z0, z1, logged, atols))
+
+
+def of_higher_order(fifth: Array, third: Array) -> Array:
+    """DOP853's `error_ratio`, of order 8, from those of its two estimates (Hairer, Norsett and Wanner, II.10)."""
+    return jnp.where(fifth == 0, 0, fifth * (fifth / (fifth + 0.01 * third)))
+
+
+def units(z: Values, logged: Values, rtol: Scalar, atols: Values) -> Values:
+    """The size of each coordinate, as the error sees it."""
+    return statewise(lambda v, log, atol: either(log, jnp.ones_like(v), atol / rtol + abs(v)), z, logged, atols)
 
 
 def in_domain(model: Model, z: Values, logged: Values) -> Array:
@@ -62,12 +77,12 @@ def in_domain(model: Model, z: Values, logged: Values) -> Array:
 def barely_moves(z0: Values, z1: Values, logged: Values) -> Array:
     """Whether a step changes nothing by much more than rounding. If it still leaves the domain, the orbit does."""
     rounding = 64 * jnp.finfo(z0[0].dtype).eps
-    still = (abs(b - a) <= rounding * either(log, 1 + abs(a), abs(a)) for a, b, log in zip(z0, z1, logged))
+    still = statewise(lambda a, b, log: abs(b - a) <= rounding * either(log, 1 + abs(a), abs(a)), z0, z1, logged)
     return functools.reduce(jnp.logical_and, still)
 
 
-def growth(solver: str, error: Scalar, accurate: Array) -> Scalar:
+def growth(method: str, error: Scalar, accurate: Array) -> Scalar:
     """By how much to scale a step whose `error_ratio` was `error`. One that failed for another reason shrinks most."""
     # Square roots cost less than a power: the exponent is -1/4 for order 5 and -1/8 for order 8.
-    damped = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error) if solver == "dopri8" else error)))
+    damped = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error) if method in EIGHTH_ORDER else error)))
     return jnp.where(accurate | (error > 1), jnp.clip(_SAFETY / damped, _LEAST_FACTOR, _GREATEST_FACTOR), _LEAST_FACTOR)

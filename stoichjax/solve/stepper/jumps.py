@@ -20,6 +20,7 @@ from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Evaluated
 from stoichjax.solve.coordinates import RUN_OUT, either, floor_of, logarithm, ran_out, view
 from stoichjax.solve.linear import choose
+from stoichjax.solve.packing import statewise
 
 Probe = Callable[[Scalar, Values, Values | None], Evaluated]
 _LAST_STEPS = 2  # times the least step: a density that holds the step down to this is about to reach zero
@@ -91,14 +92,13 @@ def cross(probe: Probe, t: Scalar, z: Values, sides: Values, reach: Scalar, behi
 def running_out(model: Model, z: Values, logged: Values, rates: Values, h: Scalar, least: Scalar) -> Values:
     """`z`, without each density that falls too fast for any step to follow it further."""
 
-    def is_ending(v: Scalar, rate: Scalar, proportional: bool) -> Array:
+    def emptied(v: Scalar, log: Any, out: Any, rate: Scalar, proportional: bool) -> Scalar:
         holds_back = (h < _LAST_STEPS * least) & (rate * h < -1e-3)
-        return holds_back if proportional else holds_back | ((v < math.log(floor_of(v))) & (rate < -_BOTTOMLESS))
+        bottomless = not proportional and (v < math.log(floor_of(v))) & (rate < -_BOTTOMLESS)
+        return v if out is False else jnp.where(log & (holds_back | bottomless), RUN_OUT, v)
 
-    found = zip(z, logged, ran_out(model, z, logged), stop_gradient(rates), structure_of(model).proportional)
-    return tuple(
-        v if out is False else jnp.where(log & is_ending(v, *loss), RUN_OUT, v) for v, log, out, *loss in found
-    )
+    proportional = structure_of(model).proportional
+    return statewise(emptied, z, logged, ran_out(model, z, logged), stop_gradient(rates), proportional)
 
 
 def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar) -> tuple[Values, Values]:
@@ -106,23 +106,33 @@ def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar)
 
     When inflow to a pool that is all but empty begins, its logarithm rises faster than any step could follow.
     """
-    seen, levels, slopes = view(model, z, logged), [], []
-    for v, rate, x, lift, log in zip(z, rates, seen.state, seen.lifts, logged):
-        inflow, overtaken = stop_gradient(x * rate), log is not False and log & (v > RUN_OUT / 2) & (rate * dt > 2)
-        levels.append(either(overtaken, jnp.log(inflow * dt) - _lift_of_source(inflow, lift), v))
-        slopes.append(either(overtaken, 1 / dt, rate))
-    return tuple(levels), tuple(slopes)
+
+    def at_least_inflow(v: Scalar, rate: Scalar, x: Scalar, lift: Scalar, log: Any, has_no_inflow: bool) -> Any:
+        if log is False or has_no_inflow:
+            return v, rate
+        inflow, overtaken = stop_gradient(x * rate), log & (v > RUN_OUT / 2) & (rate * dt > 2)
+        return choose(overtaken, (jnp.log(inflow * dt) - _lift_of_source(inflow, lift), 1 / dt), (v, rate))
+
+    seen, proportional = view(model, z, logged), structure_of(model).proportional
+    levels, slopes = zip(*statewise(at_least_inflow, z, rates, seen.state, seen.lifts, logged, proportional))
+    return levels, slopes
 
 
 def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Scalar, atols: Values) -> Values:
     """`z`, with each density that had run out at what its `inflow` adds in `dt`, or at least at its tolerance."""
-    found, lifts = [], view(model, z, logged).lifts
-    for v, rate, atol, lift, out in zip(z, stop_gradient(inflow), atols, lifts, ran_out(model, z, logged)):
+
+    def returned(v: Scalar, rate: Scalar, atol: Scalar, lift: Scalar, out: Any, has_no_inflow: bool) -> Scalar:
+        if out is False or has_no_inflow:
+            return v
         is_faint = rate < floor_of(rate) ** 0.5
-        level = jnp.where(is_faint, jnp.log(rate) + jnp.log(dt) - lift, jnp.log(jnp.maximum(rate * dt, atol)))
-        found.append(either(out is not False and out & (rate > 0), level, v))
-    return tuple(found)
+        level = jnp.log(jnp.where(is_faint, rate, jnp.maximum(rate * dt, atol))) + jnp.where(
+            is_faint, jnp.log(dt) - lift, 0
+        )
+        return jnp.where(out & (rate > 0), level, v)
+
+    lifts, outs = view(model, z, logged).lifts, ran_out(model, z, logged)
+    return statewise(returned, z, stop_gradient(inflow), atols, lifts, outs, structure_of(model).proportional)
 
 
 def any_changed(old: Any, new: Any) -> Array:
-    return functools.reduce(jnp.logical_or, (jnp.abs(a - b) > 0 for a, b in zip(old, new)), jnp.bool_(False))
+    return functools.reduce(jnp.logical_or, statewise(lambda a, b: abs(a - b) > 0, old, new), jnp.bool_(False))

@@ -1,5 +1,7 @@
 """Adaptive steps up to a given time, or up to the next peak of one state. Forward-differentiable."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +13,10 @@ from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.solve.coordinates import field
 from stoichjax.solve.linear import choose
-from stoichjax.solve.stepper import control
+from stoichjax.solve.options import INTERPOLATING_SOLVER, STIFF_SOLVER
+from stoichjax.solve.packing import packed
+from stoichjax.solve.stepper import control, methods, stiffness
+from stoichjax.solve.stepper.methods import Step
 from stoichjax.solve.stepper.progress import (
     ARRIVED,
     FALLING,
@@ -24,8 +29,9 @@ from stoichjax.solve.stepper.progress import (
     of_section,
 )
 from stoichjax.solve.stepper.stepper import Stepper
+from stoichjax.solve.stepper.tableaus import tableau_of
 
-__all__ = ["ARRIVED", "FALLING", "LEAVING", "STUCK", "Goal", "Integrator", "Observer", "begin", "run"]
+__all__ = ["ARRIVED", "FALLING", "LEAVING", "STUCK", "Goal", "Integrator", "Observer", "begin", "run", "run_past"]
 
 
 def begin(model: Model, z: Values, logged: Values, phase: Scalar, t: Scalar = 0.0) -> Integrator:
@@ -44,23 +50,67 @@ def run(
 ) -> tuple[Integrator, Any]:
     """Step until the integrator has ARRIVED or is STUCK, or has taken `limit` steps in all."""
     stepper = Stepper(model, goal, solver, observe, integrator.z)
-    sides = stepper.sides_behind(integrator)
-    no, integrator = jnp.bool_(False), integrator._replace(sliding=jnp.asarray(integrator.sliding))
-    first = Stride(integrator, sides, jnp.full_like(integrator.h, jnp.inf), tally, no, stepper.near(integrator))
 
     def goes_on(stride: Stride) -> Array:
         return (stride.integrator.phase < ARRIVED) & (stride.integrator.steps < limit)
 
-    def to_next_stop(stride: Stride) -> Stride:
-        stride = stepper.jump(stride)
+    def to_next_change(stride: Stride) -> Stride:
+        """On to an event, a jump in the rates or a change of method."""
+        stride = stepper.jump(stride) if stepper.has_stops else stride
         stop = schedule.next_event(stepper.model, stride.integrator.t, goal.recurring) if stepper.has_events else None
-        return jax.lax.while_loop(lambda s: goes_on(s) & ~s.halted, lambda s: stepper.step(s, stop), stride)
+        for method in stepper.methods:
 
-    last = jax.lax.while_loop(goes_on, to_next_stop if stepper.has_stops else stepper.step, first)
+            def suits(stride: Stride, method: str = method) -> Array:
+                is_wanted = stiffness.wants_stiff_method(stride.integrator.stiffness) == (method == STIFF_SOLVER)
+                return goes_on(stride) & ~stride.halted & (len(stepper.methods) == 1 or is_wanted)
+
+            stride = jax.lax.while_loop(suits, functools.partial(stepper.step, method, stop=stop), stride)
+        return stride
+
+    turn = to_next_change if stepper.has_stops or len(stepper.methods) > 1 else functools.partial(stepper.step, solver)
+    last = jax.lax.while_loop(goes_on, turn, _first_stride(stepper, integrator, tally))
     if goal.until is not None:
         return last.integrator, last.tally
     on_peak = _onto_peak(model, goal, last.integrator)
     return (choose(last.halted, last.integrator, on_peak) if stepper.has_stops else on_peak), last.tally
+
+
+def run_past(
+    model: Model, goal: Goal, integrator: Integrator, limit: Scalar, times: Array, record: Callable[..., Any]
+) -> tuple[Any, Integrator]:
+    """Step to the goal with no regard for the sorted `times`, and interpolate there. The model must have no stops.
+
+    Returns what `record(t, z, reached)` gives at each, and the integrator at its end.
+    """
+
+    def keep_interpolant(_: Any, t: Scalar, z: Values, h: Scalar, step: Step) -> Any:
+        return t, 1 / h, step.dense
+
+    stepper = Stepper(model, goal, INTERPOLATING_SOLVER, keep_interpolant, integrator.z, dense=True)
+
+    def on_to(stride: Stride, until: Array) -> tuple[Stride, Any]:
+        def goes_on(stride: Stride) -> Array:
+            return (
+                (stride.integrator.phase < ARRIVED) & (stride.integrator.steps < limit) & (stride.integrator.t < until)
+            )
+
+        stride = jax.lax.while_loop(
+            goes_on, functools.partial(stepper.step, INTERPOLATING_SOLVER, output=until), stride
+        )
+        (t, per_h, dense), (now, end, *_) = stride.tally, stride.integrator
+        z = choose(until < now, methods.interpolated(dense, (until - t) * per_h), end)
+        return stride, record(until, z, (until <= now) & is_possible)
+
+    is_possible, terms = integrator.phase != STUCK, len(tableau_of(INTERPOLATING_SOLVER).dense) + 4
+    blank = integrator.t, integrator.h, tuple((v,) * terms for v in packed(integrator.z))
+    last, records = jax.lax.scan(on_to, _first_stride(stepper, integrator, blank), times)
+    return records, last.integrator
+
+
+def _first_stride(stepper: Stepper, integrator: Integrator, tally: Any) -> Stride:
+    integrator = integrator._replace(sliding=jnp.asarray(integrator.sliding))
+    far, near = jnp.full_like(integrator.h, jnp.inf), stepper.near(integrator)
+    return Stride(integrator, stepper.sides_behind(integrator), far, tally, jnp.bool_(False), near)
 
 
 def _onto_peak(model: Model, goal: Goal, integrator: Integrator) -> Integrator:

@@ -1,58 +1,102 @@
 """One trial step of any method. The side of each switch is held, so the field that a method sees is smooth."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.models.base import Scalar, Values
 from stoichjax.models.symbolic.equations import Evaluated
 from stoichjax.solve.linear import combine
-from stoichjax.solve.options import STIFF_SOLVER
+from stoichjax.solve.packing import packed, unpacked
 from stoichjax.solve.stepper import rosenbrock
+from stoichjax.solve.stepper.tableaus import Row, Tableau
 
-_MANY = 8  # states
+Probe = Callable[[Scalar, Values], Evaluated]
+
+_HELD_BACK = 0.6  # of a method's bound of stability. Accuracy alone keeps its steps well below this.
+_TOO_LONG = 2.0  # the step times the fastest rate, past which an explicit method could not keep up
+_CHECKED_AT = 0.45  # the fraction of a step at which an interpolant is put into the equations: far from its stages
+_DEFECT_SHARE = 0.25  # an error that vanishes at both ends of a step is at most about this share of its slope
 
 
 class Step(NamedTuple):
     end: Values
-    error: Values
+    errors: tuple[Values, ...]  # the estimate, and a second one of lower order if the method has one
     slopes: tuple[Values, Values]  # h z' at both ends, for Hermite interpolation
     probes: tuple[Evaluated, Evaluated, Evaluated]  # at the start, inside and at the end
     inside: float  # the fraction of the step at which the middle probe lies
+    is_stiff: Any = False  # stability, and not accuracy, limits an explicit step here
+    dense: Any = ()  # the interpolant, if one was asked for: see `interpolated`
+    dense_error: Values = ()
 
 
-def attempt(solver: str, probe: Callable[[Scalar, Values], Evaluated], t: Scalar, z: Values, h: Scalar) -> Step:
-    return _stiff(probe, t, z, h) if solver == STIFF_SOLVER else _explicit(tableau_of(solver), probe, t, z, h)
+def explicit(
+    tableau: Tableau, probe: Probe, t: Scalar, z: Values, h: Scalar, units: Values | None, dense: bool
+) -> Step:
+    """A Runge-Kutta step. Its last stage is not reused as the next one's first, since a branch may change.
 
-
-def tableau_of(solver: str) -> Any:
-    import diffrax  # slow to import, and not needed for a kernel that is already compiled
-
-    return {"tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "dopri8": diffrax.Dopri8}[solver].tableau
-
-
-def _explicit(tableau: Any, probe: Callable[[Scalar, Values], Evaluated], t: Scalar, z: Values, h: Scalar) -> Step:
-    """A Runge-Kutta step. Its last stage is not reused as the next one's first, since a branch may change."""
+    Stiffness is looked for if the `units` of the coordinates are given.
+    """
     probes = [probe(t, z)]
-    # The sums of many states are formed as one array, which JAX traces and differentiates much sooner.
-    joined, apart = ((lambda v: (jnp.stack(v),)), (lambda v: tuple(v[0]))) if len(z) > _MANY else (tuple, tuple)
-    start, stages = joined(z), [joined(probes[0].rates)]
-    for row, node in zip(tableau.a_lower, tableau.c.tolist()):
-        point = apart([v + h * combine(row.tolist(), k) for v, k in zip(start, zip(*stages))])
-        probes.append(probe(t + node * h, point))
-        stages.append(joined(probes[-1].rates))
-    error = apart([h * combine(tableau.b_error.tolist(), k) for k in zip(*stages)])
-    middle = int(np.argmin(np.abs(tableau.c - 0.5)))
-    first, last = (apart([h * rate for rate in rates]) for rates in (stages[0], stages[-1]))
-    return Step(point, error, (first, last), (probes[0], probes[middle + 1], probes[-1]), float(tableau.c[middle]))
+    start, points, rates = packed(z), [], [packed(probes[0].rates)]
+
+    def weighted(row: Row) -> list[Any]:
+        return [h * combine(row, k) for k in zip(*rates)]
+
+    def add_stages(stages: list[tuple[float, Row]]) -> None:
+        for node, row in stages:
+            points.append([v + move for v, move in zip(start, weighted(row))])
+            probes.append(probe(t + node * h, unpacked(points[-1])))
+            rates.append(packed(probes[-1].rates))
+
+    add_stages(tableau.stages)
+    middle = min(range(len(points)), key=lambda k: abs(tableau.stages[k][0] - 0.5))
+    end, (first, last) = points[-1], ([h * rate for rate in each] for each in (rates[0], rates[-1]))
+    errors, seen = tuple(unpacked(weighted(row)) for row in tableau.errors), (probes[0], probes[middle + 1], probes[-1])
+    step = Step(unpacked(end), errors, (unpacked(first), unpacked(last)), seen, tableau.stages[middle][0])
+    if units is not None:
+        # The last two stages differ mostly along the fastest mode (Hairer and Wanner 1996, section IV.2).
+        nudge, response = (_squared_distance(*each[-2:], packed(units)) for each in (points, rates))
+        step = step._replace(is_stiff=h * h * response > (_HELD_BACK * tableau.stable_up_to) ** 2 * nudge)
+    if not dense:
+        return step
+    add_stages(tableau.dense_stages)
+    cubic = [(a, b - a, da - (b - a), 2 * (b - a) - da - db) for a, b, da, db in zip(start, end, first, last)]
+    terms = tuple((*low, *high) for low, high in zip(cubic, zip(*map(weighted, tableau.dense))))
+    at = jnp.full_like(h, _CHECKED_AT)
+    point, slope = jax.jvp(functools.partial(interpolated, terms), (at,), (jnp.ones_like(at),))
+    defect = tuple(_DEFECT_SHARE * (h * rate - own) for rate, own in zip(probe(t + at * h, point).rates, slope))
+    return step._replace(dense=terms, dense_error=defect)
 
 
-def _stiff(probe: Callable[[Scalar, Values], Evaluated], t: Scalar, z: Values, h: Scalar) -> Step:
-    end, error, dense = rosenbrock.step(lambda t, z: probe(t, z).rates, t, z, h)
+def interpolated(dense: Any, s: Scalar) -> Values:
+    """The coordinates at the fraction `s` of a step: a + s (b + (1 - s) (c + s (d + ...)))."""
+    factors, found = (s, 1 - s), []
+    for terms in dense:
+        value = terms[-1]
+        for k in reversed(range(len(terms) - 1)):
+            value = terms[k] + factors[k % 2] * value
+        found.append(value)
+    return unpacked(found)
+
+
+def stiff(pattern: np.ndarray, probe: Probe, t: Scalar, z: Values, h: Scalar) -> Step:
+    """A Rosenbrock step, for a Jacobian of that `pattern`."""
+    end, error, dense, diagonal = rosenbrock.step(lambda t, z: probe(t, z).rates, t, z, h, pattern)
     middle = tuple(rosenbrock.interpolate(*state, 0.5) for state in zip(z, end, dense))
     # The rate of a stiff state magnifies its error, so the slopes come from the interpolant.
     first = tuple(b - a + d[0] for a, b, d in zip(z, end, dense))
     last = tuple(b - a - d[0] - d[1] - d[2] for a, b, d in zip(z, end, dense))
-    return Step(end, error, (first, last), (probe(t, z), probe(t + h / 2, middle), probe(t + h, end)), 0.5)
+    # A fast decay shows on the diagonal, whose sum is that of the eigenvalues, in any units.
+    is_stiff = h * jnp.max(jnp.abs(jnp.stack(diagonal))) > _TOO_LONG
+    return Step(end, (error,), (first, last), (probe(t, z), probe(t + h / 2, middle), probe(t + h, end)), 0.5, is_stiff)
+
+
+def _squared_distance(a: Any, b: Any, units: Any) -> Scalar:
+    a, b = jax.lax.stop_gradient((a, b))
+    return functools.reduce(operator.add, (jnp.sum(((x - y) / unit) ** 2) for x, y, unit in zip(a, b, units)))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Scalar
-from stoichjax.solve.coordinates import either
+from stoichjax.solve.coordinates import either, floor_of
 from stoichjax.solve.linear import choose
 from stoichjax.solve.stepper import brownian
 
@@ -59,7 +59,7 @@ class Dip(NamedTuple):
 
 
 def no_dip() -> Dip:
-    return Dip(jnp.float64(np.inf), *[jnp.float64(0)] * 5)
+    return Dip(*jnp.zeros(6))._replace(t=jnp.full((), np.inf, float))
 
 
 def first_dip(earlier: Dip, step: Dip) -> Dip:
@@ -82,14 +82,14 @@ class Bridge(NamedTuple):
         and are drawn by the method of Michael, Schucany and Haas (1976)."""
         (normal,) = brownian.normals(key, np.uint32(1), stream, 1)
         uniform, _ = brownian.uniforms(key, np.uint32(2), stream)
-        first, last = (jnp.maximum(end, 1e-50) for end in (self.first, jnp.abs(self.last)))
+        first, last = (jnp.maximum(end, floor_of(end) ** 0.5) for end in (self.first, jnp.abs(self.last)))
         q = normal**2 * self.variance / (2 * first * last)
         ratio = 1 + q + jnp.sqrt(q * (q + 2))
         return self.t + self.h * first / (first + last * jnp.where(uniform * (1 + ratio) < ratio, ratio, 1 / ratio))
 
 
 def no_bridge() -> Bridge:
-    return Bridge(*jnp.zeros(6))._replace(survival=jnp.float64(1))
+    return Bridge(*jnp.zeros(6))._replace(survival=jnp.ones(()))
 
 
 def next_bridge(earlier: Bridge, t: Scalar, h: Scalar, first: Scalar, last: Scalar, variance: Scalar) -> Bridge:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Scalar, Values
@@ -24,6 +25,7 @@ class Goal(NamedTuple):
     rough: bool = False  # derivatives need only three digits or so
     max_step: Scalar | None = None
     recurring: bool = True  # the events are those of the long run
+    patience: Scalar | None = None  # the run is STUCK once its `stiffness` is past this
 
 
 class Integrator(NamedTuple):
@@ -35,6 +37,7 @@ class Integrator(NamedTuple):
     phase: Array
     steps: Array
     sliding: Any = False  # it is STUCK because the rates on both sides of a switch lead onto it
+    stiffness: Any = np.int32(0)  # see the module of that name
 
 
 # Folds a step into a tally: (tally, t, z, h, step) -> tally. Only the tallies of accepted steps are kept.

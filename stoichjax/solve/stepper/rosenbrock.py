@@ -4,6 +4,7 @@ diffrax's implicit solvers run a Newton loop inside each stage, in which lanes w
 step is a fixed amount of work.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.models.base import Scalar, Values
-from stoichjax.solve.linear import combine, factorize
+from stoichjax.solve.linear import combine, factorize, sparse_jacobian
+from stoichjax.solve.packing import packed, unpacked
 
 _GAMMA = 0.21193756319429014
 _SOLUTION = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
@@ -50,28 +52,33 @@ _NODES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.428
 _TIME_WEIGHTS = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
 
 
-def step(f: Callable[[Scalar, Values], Values], t: Scalar, z: Values, h: Scalar) -> tuple[Values, Values, Any]:
-    """One step of z' = f(t, z): the new state, its error, and for each state the three `interpolate` coefficients."""
-    n = len(z)
-    zero, one = jnp.zeros_like(z[0]), jnp.ones_like(z[0])
+def step(
+    f: Callable[[Scalar, Values], Values], t: Scalar, z: Values, h: Scalar, pattern: np.ndarray
+) -> tuple[Values, Values, Any, Values]:
+    """One step of z' = f(t, z), whose Jacobian has that `pattern`.
+
+    Returns the new state, its error, the three `interpolate` coefficients of each state, and the Jacobian's diagonal.
+    """
+    zero, per_h = jnp.zeros_like(z[0]), 1 / h
     derivative = jax.linearize(f, t, tuple(z))[1]
-    columns = [derivative(jnp.zeros_like(t), tuple(one if i == j else zero for i in range(n))) for j in range(n)]
-    drift = derivative(jnp.ones_like(t), (zero,) * n)
-    per_h = 1 / h
-    solve = factorize([[(per_h / _GAMMA if i == j else 0.0) - columns[j][i] for j in range(n)] for i in range(n)])
+    jacobian = sparse_jacobian(functools.partial(derivative, jnp.zeros_like(t)), z, pattern)
+    solve = factorize({(i, j): per_h / _GAMMA - entry if i == j else -entry for (i, j), entry in jacobian.items()})
+    start, drift = packed(z), packed(derivative(jnp.ones_like(t), (zero,) * len(z)))
 
     def stage(past: Any, coefficients: Any) -> tuple[Any, None]:
         a, c, node, weight = coefficients
-        rate = f(t + node * h, tuple(v + combine(list(a), k[1:]) for v, k in zip(z, past)))
-        new = solve([r + per_h * combine(list(c), k[1:]) + h * weight * d for r, k, d in zip(rate, past, drift)])
-        return tuple((*k[1:], latest) for k, latest in zip(past, new)), None
+        a, c = jnp.unstack(a), jnp.unstack(c)
+        rate = packed(f(t + node * h, unpacked([v + combine(a, k[1:]) for v, k in zip(start, past)])))
+        new = solve(unpacked([r + per_h * combine(c, k[1:]) + h * weight * d for r, k, d in zip(rate, past, drift)]))
+        return tuple((*k[1:], latest) for k, latest in zip(past, packed(new))), None
 
     # A loop, with the stages moving along a queue, compiles several times faster than the stages written out.
     a, c = (np.array([np.pad(row, (7 - len(row), 0)) for row in ((), *table)]) for table in (_A, _C))
     coefficients = [jnp.asarray(each, zero.dtype) for each in (a, c, _NODES, _TIME_WEIGHTS)]
-    stages, _ = jax.lax.scan(stage, ((zero,) * 8,) * n, coefficients)
-    end = tuple(v + combine((*_A[-1], 1.0), k) for v, k in zip(z, stages))
-    return end, tuple(k[-1] for k in stages), tuple(tuple(combine(row, k) for row in _DENSE) for k in stages)
+    stages, _ = jax.lax.scan(stage, tuple((jnp.zeros_like(v),) * 8 for v in start), coefficients)
+    end = unpacked([v + combine((*_A[-1], 1.0), k) for v, k in zip(start, stages)])
+    dense = tuple(zip(*(unpacked([combine(row, k) for k in stages]) for row in _DENSE)))
+    return end, unpacked([k[-1] for k in stages]), dense, tuple(jacobian[i, i] for i in range(len(z)))
 
 
 def interpolate(z0: Scalar, z1: Scalar, dense: Values, s: Scalar) -> Scalar:

@@ -60,7 +60,7 @@ class Walker:
 
     def __init__(self, model: Model, settings: Settings, logged: Values, noise: Noise, thresholds: ByState) -> None:
         self.model, self.settings, self.logged, self.noise, self.thresholds = model, settings, logged, noise, thresholds
-        self._parts = jnp.int64(1) << noise.halvings
+        self._parts = jnp.ones((), int) << noise.halvings
         # A member falls once its chance of having survived every bridge so far is below a uniform number of its own.
         self._uniforms = {i: brownian.uniforms(noise.key, np.uint32(0), _stream(i))[0] for i in thresholds}
 
@@ -68,7 +68,7 @@ class Walker:
         level = tuple(jnp.zeros_like(integrator.t) for _ in self.noise.sigmas)
         dips = {i: passage.no_dip() for i in self.thresholds}
         bridges = {i: passage.no_bridge() for i in self.thresholds}
-        return Walk(integrator, jnp.int64(0), level, dips, bridges)
+        return Walk(integrator, jnp.zeros((), int), level, dips, bridges)
 
     def on_to(self, walk: Walk, until: Scalar) -> Walk:
         def goes_on(walk: Walk) -> Array:

@@ -14,8 +14,10 @@ from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic.equations import Evaluated, equations_of
 from stoichjax.solve import coordinates
 from stoichjax.solve.linear import choose, decided
-from stoichjax.solve.stepper import control, jumps, pulses, switches
-from stoichjax.solve.stepper.methods import Step, attempt
+from stoichjax.solve.options import STIFF_SOLVER, methods_of
+from stoichjax.solve.packing import statewise
+from stoichjax.solve.stepper import control, jumps, methods, pulses, stiffness, switches
+from stoichjax.solve.stepper.methods import Step
 from stoichjax.solve.stepper.progress import (
     ARRIVED,
     FALLING,
@@ -27,8 +29,10 @@ from stoichjax.solve.stepper.progress import (
     Stride,
     of_section,
 )
+from stoichjax.solve.stepper.tableaus import tableau_of
 
 _INSTANT = 1e3  # times the least step: the shortest time that steps of any tolerance can still divide
+_JUDGED = ("end", "errors", "slopes", "probes", "dense_error")  # what the control reads of a step
 
 
 class _Place(NamedTuple):
@@ -40,8 +44,12 @@ class _Place(NamedTuple):
 class Stepper:
     """The parts of one run. A model pays only for those that it needs."""
 
-    def __init__(self, model: Model, goal: Goal, solver: str, observe: Observer | None, z: Values) -> None:
-        self.model, self.goal, self.solver, self.observe = model, goal, solver, observe
+    def __init__(
+        self, model: Model, goal: Goal, solver: str, observe: Observer | None, z: Values, dense: bool = False
+    ) -> None:
+        """With `dense`, each step has an interpolant that is as accurate as its end."""
+        self.model, self.goal, self.methods, self.observe, self.dense = model, goal, methods_of(solver), observe, dense
+        self._counts_stiffness = len(self.methods) > 1 or goal.patience is not None
         graph = equations_of(model, z)
         self.uses_time, self.has_jumps = graph.uses_time, graph.has_jumps
         self.can_run_out = structure_of(model).can_run_out
@@ -62,14 +70,16 @@ class Stepper:
         back = -self.near(integrator) / 4
         return self._probe(t + back, jumps.moved(z, back, here.rates), None).sides
 
-    def step(self, stride: Stride, stop: Scalar | None = None) -> Stride:
-        """Try one step, which goes no further than the goal or than the event at `stop`."""
-        (t, z, h, phase, steps, sliding), sides, near = stride.integrator, stride.sides, self.near(stride.integrator)
+    def step(self, method: str, stride: Stride, stop: Scalar | None = None, output: Scalar | None = None) -> Stride:
+        """Try one step, which goes no further than the goal or than the event at `stop`. It may pass an `output`."""
+        (t, z, h, phase, steps, sliding, count), sides = stride.integrator, stride.sides
+        near = self.near(stride.integrator)
         end_time, is_goal = _first_of(self.goal.until, stop)
         used, h = self._length(stride, end_time)
-        step = attempt(self.solver, lambda t, z: self._probe(t, z, sides), t, z, used)
-        judged, start, size = stop_gradient((step, z, used))
+        start, size = stop_gradient((z, used))
         atols = control.absolute_tolerances(self.model, start, self.goal.logged, self.goal.atol)
+        step = self._attempt(method, lambda t, z: self._probe(t, z, sides), t, z, used, atols)
+        judged = step._replace(**stop_gradient({name: getattr(step, name) for name in _JUDGED}))
         error = self._error(t, judged, size, start, atols)
         inside = control.in_domain(self.model, judged.end, self.goal.logged)
         accurate = decided((error <= 1) & inside, t)
@@ -87,19 +97,23 @@ class Stepper:
             arrived, may_peak = landing.reached[-1] & ~halted, halted & (phase == RISING)  # as `jump` will see
             phase = jnp.where(landing.keep & ~may_peak, _phase_after(self.goal, phase, judged, size), phase)
 
-        h = self._next_size(t, h, size, error, accurate, landing)
+        h = self._next_size(method, t, h, size, error, accurate, landing)
         tally = self._observed(landing.keep, stride.tally, t, z, used, step)
         t, z = choose(landing.keep, (later, step.end), (t, z))
         if self.can_run_out:
             z, h = self._through_zero(t, z, h, judged, size, landing.keep, atols)
         too_short = ~accurate & ~(h > control.least_size(t))
         at_edge = ~inside & control.barely_moves(start, judged.end, self.goal.logged)
-        phase = jnp.where(arrived, ARRIVED, jnp.where(too_short | at_edge, STUCK, phase))
-        return Stride(Integrator(t, z, h, phase, steps + 1, sliding), sides, landing.aim, tally, halted, near)
+        gives_up = too_short | at_edge
+        if self._counts_stiffness:
+            count = self._stiffness(count, judged, error, t, size, end_time if output is None else output)
+            gives_up |= self.goal.patience is not None and count > self.goal.patience
+        phase = jnp.where(arrived, ARRIVED, jnp.where(gives_up, STUCK, phase))
+        return Stride(Integrator(t, z, h, phase, steps + 1, sliding, count), sides, landing.aim, tally, halted, near)
 
     def jump(self, stride: Stride) -> Stride:
         """Carry out the events here, cross the switch here, and move just past both, so that neither is met again."""
-        goal, (t, z, h, phase, steps, _) = self.goal, stride.integrator
+        goal, (t, z, h, phase, steps, _, count) = self.goal, stride.integrator
         left = jnp.inf if goal.until is None else stop_gradient(goal.until - t)
         # A value at an event's time is the one just before it.
         moves, reach = left > 4 * schedule.rounding(t), jnp.minimum(2 * stride.near, left)
@@ -123,7 +137,7 @@ class Stepper:
             place = self._glide(found, place, reach - crossing.delay, rates)
             place = self._glide(arrived, place, goal.until - place.t, rates)
         phase = jnp.where(crossing.sliding, STUCK, jnp.where(arrived, ARRIVED, phase))
-        integrator = Integrator(place.t, place.z, h, phase, steps + (stride.halted & ~found), crossing.sliding)
+        integrator = Integrator(place.t, place.z, h, phase, steps + (stride.halted & ~found), crossing.sliding, count)
         return Stride(integrator, crossing.sides, jnp.full_like(h, jnp.inf), place.tally, arrived, stride.near)
 
     def near(self, integrator: Integrator) -> Scalar:
@@ -133,6 +147,20 @@ class Stepper:
             return self._slack * h
         # After a quiet stretch a step can be far longer than anything that follows, so only its rounding counts.
         return jnp.finfo(h.dtype).eps ** 0.8 * h + 8 * control.least_size(t)
+
+    def _attempt(self, method: str, probe: methods.Probe, t: Scalar, z: Values, h: Scalar, atols: Values) -> Step:
+        if method == STIFF_SOLVER:
+            return methods.stiff(structure_of(self.model).reads, probe, t, z, h)
+        units = (
+            control.units(stop_gradient(z), self.goal.logged, self.goal.rtol, atols) if self._counts_stiffness else None
+        )
+        return methods.explicit(tableau_of(method), probe, t, z, h, units, self.dense)
+
+    def _stiffness(self, old: Array, step: Step, error: Scalar, t: Scalar, size: Scalar, stop: Scalar | None) -> Array:
+        """A step that failed says nothing, as it may have run into anything."""
+        room = jnp.inf if stop is None else stop_gradient(stop - t) / size
+        new = jnp.where(error <= 1, stiffness.counted(old, step.is_stiff, room), old)
+        return stiffness.with_hysteresis(old, new) if len(self.methods) > 1 else new
 
     def _fire_events(self, place: _Place, sides: Values, wanted: Array) -> tuple[_Place, Array]:
         """The place after the events that are due, and whether any is."""
@@ -176,10 +204,12 @@ class Stepper:
             roots.append(jnp.where(jnp.abs(peak - 1) < jnp.finfo(peak.dtype).eps ** 0.5 * full, 1, peak))
         return roots
 
-    def _next_size(self, t: Scalar, h: Scalar, size: Scalar, error: Scalar, accurate: Array, landing: Any) -> Scalar:
+    def _next_size(
+        self, method: str, t: Scalar, h: Scalar, size: Scalar, error: Scalar, accurate: Array, landing: Any
+    ) -> Scalar:
         """A step that was cut short, or taken back, for a switch says nothing against the size `h` that was planned."""
         was_cut = size < (h - control.least_size(t) / 4 if self.uses_time else h)
-        scaled = size * control.growth(self.solver, error, accurate)
+        scaled = size * control.growth(method, error, accurate)
         planned = jnp.where(accurate & (was_cut | ~landing.keep), h, scaled)
         return jnp.where(switches.any_of([*landing.wrong_branch, landing.false_root]), h / 4, planned)
 
@@ -200,14 +230,27 @@ class Stepper:
         return used, h
 
     def _error(self, t: Scalar, step: Step, size: Scalar, start: Values, atols: Values) -> Scalar:
-        goal, errors, allowed = self.goal, [], []
+        goal, outs = self.goal, coordinates.ran_out(self.model, start, self.goal.logged)
         # No state needs to be more accurate than the rounding of the time allows.
-        share, outs = _INSTANT / 16 * control.least_size(t) / size, coordinates.ran_out(self.model, start, goal.logged)
-        for error, slope, atol, out in zip(step.error, step.slopes[1], atols, outs):
-            allowed.append(atol + share * jnp.abs(slope))
+        share = _INSTANT / 16 * control.least_size(t) / size
+
+        def judged(error: Scalar, slope: Scalar, atol: Scalar, out: Any) -> tuple[Scalar, Scalar]:
+            allowed = atol + share * jnp.abs(slope)
             # Inflow to a density that has run out must be caught as it begins.
-            errors.append(coordinates.either(out, slope * (goal.rtol / allowed[-1]), error))
-        return control.error_ratio(errors, start, step.end, goal.logged, goal.rtol, allowed)
+            return coordinates.either(out, slope * (goal.rtol / allowed), error), allowed
+
+        errors, allowed = zip(*statewise(judged, step.errors[0], step.slopes[1], atols, outs))
+
+        def ratio(error: Values) -> Scalar:
+            return control.error_ratio(error, start, step.end, goal.logged, goal.rtol, allowed)
+
+        def in_the_living(error: Values) -> Scalar:
+            return ratio(statewise(lambda out, each: coordinates.either(out, 0.0, each), outs, error))
+
+        found = ratio(errors)
+        if len(step.errors) > 1:
+            found = control.of_higher_order(found, in_the_living(step.errors[1]))
+        return jnp.maximum(found, in_the_living(step.dense_error)) if step.dense_error else found
 
     def _through_zero(
         self, t: Scalar, z: Values, h: Scalar, step: Step, size: Scalar, kept: Array, atols: Values
@@ -226,7 +269,7 @@ class Stepper:
         """A move too short to need a method."""
         t, z, tally = place
         end, still = jumps.moved(z, dt, rates), tuple(jnp.zeros_like(v) for v in z)
-        step = Step(end, still, (still, still), (Evaluated(rates, (), ()),) * 3, 0.5)
+        step = Step(end, (still,), (still, still), (Evaluated(rates, (), ()),) * 3, 0.5)
         t_after, z_after = choose(wanted, (t + dt, end), (t, z))
         return _Place(t_after, z_after, self._observed(wanted, tally, t, z, dt, step))
 

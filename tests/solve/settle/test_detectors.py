@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stoichjax.runtime import float64
-from stoichjax.solve.settle import audit, escapes, pools, stiffness, windows
+from stoichjax.solve.settle import audit, escapes, pools, windows
 from stoichjax.solve.settle.capture import stability
 from stoichjax.solve.settle.leap import extrapolate, fading
 from stoichjax.solve.settle.measure import Period
@@ -148,8 +148,3 @@ def test_a_move_within_the_levels_changes_no_total():
     normals, offsets = totals.normals(state, state)
     np.testing.assert_allclose(weights @ (state * within_levels(normals, jnp.ones(4))), 0, atol=1e-12)
     assert not offsets.any() and totals.drift(state, 1.1 * state) == pytest.approx(0.1 / 2.1)
-
-
-def test_only_a_member_that_is_mostly_held_back_is_stiff():
-    for steps, spent, stiff in ((20_000, 25_000, True), (20_000, 90_000, False), (500, 500, False)):
-        assert stiffness.is_stiff(stiffness.Stiffness(ONE, steps), spent, 100_000) == stiff
