@@ -135,9 +135,12 @@ def race(pool, title, problem, arguments):
     runs = pool.starmap(one_start, [(problem, u) for u in starts], chunksize=1)
     best = max(runs, key=lambda run: run[0])
     polishing, u = timed(lambda: reweighted(problem, best[1]))
-    total = sum(run[2] for run in runs) / CORES
+    # SciPy is charged only for as many starts as find the optimum 19 times in 20, which no user could know.
+    misses = np.mean([not run[0] >= best[0] - 10 * SAME for run in runs])
+    needed = next((count for count in range(1, STARTS) if misses**count <= 0.05), STARTS)
+    total = np.mean([run[2] for run in runs]) * needed / CORES
     values = f"{fit.log_likelihood:.2f}", f"{reached(problem, u):.2f}"
-    return title, *values, seconds, total + polishing, f"{(total + polishing) / seconds:.0f}x"
+    return title, *values, seconds, needed, total + polishing, (total + polishing) / seconds
 
 
 def lynx_and_hare():
@@ -162,8 +165,8 @@ def speed(pool, example):
     observed = np.log(tanks.sort_values(["tank", "day"])[list(example["SIGMA"])].to_numpy().T).reshape(3, 2, 4, -1)
     problem = Aquatron(example["DAYS"], observed)
     rows.append(race(pool, "Synthetic Aquatron", problem, {"data": tanks, "spec": example["SPEC"]}))
-    header = "Data", "Log-likelihood", "SciPy's", "stoichjax, s", "SciPy, s", "Ratio"
-    table(f"A whole fit from the same {STARTS} starts, warm, {CORES} cores", header, rows)
+    header = "Data", "Log-likelihood", "SciPy's", "stoichjax, s", "Starts that SciPy needs", "SciPy, s", "Ratio"
+    table(f"A whole fit, warm, {CORES} cores", header, rows)
 
 
 def growth(example):

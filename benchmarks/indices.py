@@ -1,4 +1,4 @@
-"""All eight period indices of the lemming model, beside Wang's method in SciPy."""
+"""All eight period indices of the lemming model, beside Wang's method in SciPy and in Numba."""
 
 import functools
 
@@ -44,8 +44,21 @@ def run(side, device):
     seconds, periods = timed(solve, 2)
     seconds, reference = seconds * len(rows) / len(few), _reference(rows[few])
     peer = f"SciPy `odeint`, 17 runs a point, scaled from {len(few)} points"
+
+    def by_numba(tolerance):
+        """Each nudged run starts on the point's own cycle."""
+        own = numba_loop.settled(rows, SETTLING_YEARS, tolerance, 100 * tolerance)[0].repeat(17, axis=0)
+        return _central(
+            numba_loop.settled(_nudged(rows, 0.01), SETTLING_YEARS, tolerance, 100 * tolerance, own)[2], 0.01
+        )
+
+    # Differences of 1% cannot reach our error, so Numba need only come near their own best.
+    errors = {tol: np.abs(by_numba(tol)[few] - reference).max() for tol in 10 ** np.arange(-6, -10.1, -0.5)}
+    tolerance = next(tol for tol, error in errors.items() if error <= 1.5 * min(errors.values()))
+    compiled = timed(functools.partial(by_numba, tolerance), 3)[0]
     lines = [
         ("stoichjax `sweep`", first - ours, ours, 1.0, np.abs(exact - reference).max()),
+        (f"Numba at tolerance {tolerance:.0e}", "not timed", compiled, compiled / ours, errors[tolerance]),
         (peer, "none", seconds, seconds / ours, np.abs(_central(periods, 0.01) - reference).max()),
     ]
     table("Eight indices at 256 points", ("Method", "Compile, s", "Warm, s", "Ratio", "Worst error"), lines)

@@ -26,7 +26,8 @@ def _first_call(solve, rows):
 def settled(side, device):
     """Each peer gets the loosest settings at which 99% of the checked cells have the right outcome and period.
 
-    Numba stops each cell once it has settled, and SciPy is told those times for nothing. Plain `vmap` runs all cells
+    Numba stops each cell once it has settled, and SciPy and the C loop are told those times for nothing.
+    Plain `vmap` runs all cells
     to one horizon. The peers' periods are read off their final states afterwards, at no cost to them.
     """
     rows, model = rows_of(plane(side)), sj.model("lemming")
@@ -61,6 +62,12 @@ def settled(side, device):
     setting, _, worst = min(tries, key=lambda each: (each[2][0] > PERIOD_ERROR, each[1]))
     seconds = timed(functools.partial(stopping, rows, setting), 3)[0]
     lines.append(("Numba, stopping when settled", setting[0], compiles[0], seconds, seconds / ours, *worst))
+
+    if simd_loop.library():
+        years = numba_loop.settled(rows, SETTLING_YEARS, *setting)[1]
+        tolerance, _, worst = loosest(lambda some, tol: simd_loop.final_states(some, years[checked], tol), TOLERANCES)
+        seconds = timed(functools.partial(simd_loop.final_states, rows, years, tolerance), 5)[0]
+        lines.append(("SIMD C, told when to stop", tolerance, "none", seconds, seconds / ours, *worst))
 
     tolerance, _, worst = loosest(
         lambda some, tolerance: plain_vmap.final_states(some, SETTLING_YEARS, tolerance), TOLERANCES[2:]

@@ -1,4 +1,4 @@
-"""Maps beside those of an earlier commit, each in a process of its own. It needs a git clone."""
+"""Work beside that of the last release, each in a process of its own. It needs a git clone."""
 
 import io
 import json
@@ -12,25 +12,44 @@ from pathlib import Path
 import numpy as np
 from common import table
 
-COMMIT, ROOT = "5318ae2", Path(__file__).parents[1]
-PLANES = {
-    "lemming": {"b": (0.1, 0.713), "P": (0.1, 0.5)},
-    "andersen": {"N_T": (1, 60), "D": (0.001, 0.06)},
-    "lemming-mechanistic": {"b": (0.1, 0.713), "P": (0.11, 0.5)},
-}
-# It draws a map for each line that it is sent, and answers with the seconds, its peak memory and some of the periods.
+COMMIT, ROOT = "0a59482", Path(__file__).parents[1]
+# It makes the call on each line that it is sent, and answers with the seconds of compiling and of the rest, and results.
 _SERVER = """
 import json, sys, time
 import numpy as np, stoichjax as sj
-from scaling import peak_megabytes
-for line in sys.stdin:
-    name, ends, side, device = json.loads(line)
+from common import plane
+from states import food_web
+from stoichjax.kernel import compiled
+lemming, web, compile_kernel = sj.model("lemming"), food_web(30), compiled._compile
+def timed_compile(*arguments):
     began = time.perf_counter()
-    grid = sj.sweep(sj.model(name), {key: np.linspace(*pair, side) for key, pair in ends.items()}, device=device)
-    seconds = time.perf_counter() - began
-    some = [grid[f].values.ravel()[:: 1 + side**2 // 20_000].tolist() for f in ("outcome", "period")]
-    print(json.dumps([seconds, peak_megabytes(), *some]), flush=True)
+    kernel = compile_kernel(*arguments)
+    spans.append((began, time.perf_counter()))
+    return kernel
+compiled._compile = timed_compile
+JOBS = {
+    "map": lambda side, **how: sj.sweep(lemming, plane(4 * side), **how),
+    "series": lambda side, **how: sj.simulate(lemming, 50, samples=500, vary=plane(side), **how),
+    "long": lambda side, **how: sj.simulate(lemming, 50, vary=plane(side), **how),
+    "web": lambda side, **how: sj.sweep(web, {"S": np.linspace(0.3, 6, side // 2)}, **how),
+}
+for line in sys.stdin:
+    job, side, device = json.loads(line)
+    spans, began = [], time.perf_counter()
+    found = JOBS[job](side, device=device)
+    seconds, compiling, until = time.perf_counter() - began, 0.0, 0.0
+    for first, last in sorted(spans):  # threads wait for one compilation together
+        compiling, until = compiling + max(last - max(first, until), 0), max(last, until)
+    values = found["period" if "period" in found else "x"].values.ravel()[:: 1 + found[next(iter(found))].size // 20_000]
+    unsettled = int((found["outcome"] == 2).sum()) if "outcome" in found else 0
+    print(json.dumps([compiling, seconds - compiling, unsettled, values.tolist()]), flush=True)
 """
+JOBS = {
+    "The README's map": ("map", 6),
+    "A default `simulate` ensemble at 500 times": ("series", 4),
+    "The same at 2,001 times": ("long", 3),
+    "The sweep of 30 states": ("web", 1),
+}
 
 
 def _server(source, cache):
@@ -40,7 +59,7 @@ def _server(source, cache):
 
 
 def _ask(server, name, side, device):
-    print(json.dumps([name, PLANES[name], side, device]), file=server.stdin, flush=True)
+    print(json.dumps([name, side, device]), file=server.stdin, flush=True)
     return json.loads(server.stdout.readline())
 
 
@@ -51,22 +70,12 @@ def run(side, device):
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
         with _server(old, cache) as before, _server(ROOT, cache) as now:
-            for name, cells, turns in (
-                ("lemming", 2 * side, 5),
-                ("lemming", 16 * side, 1),
-                ("andersen", side, 5),
-                ("lemming-mechanistic", side, 2),
-            ):
-                for server in (before, now):
-                    _ask(server, name, 8, device)
+            for label, (job, turns) in JOBS.items():
                 # The two take turns, so that a slow spell of the machine does not fall on one of them.
-                answers = [[_ask(server, name, cells, device) for server in (before, now)] for _ in range(turns)]
-                slow, fast = np.min([[answer[0] for answer in turn] for turn in answers], axis=0)
-                memory, outcomes, periods = (
-                    np.array([a[1] for a in answers[-1]]),
-                    *(np.array([a[k] for a in answers[-1]]) for k in (2, 3)),
-                )
-                differences = int((outcomes[0] != outcomes[1]).sum()), np.nanmax(np.abs(periods[1] / periods[0] - 1))
-                lines.append((f"`{name}`, {cells} x {cells}", slow, fast, slow / fast, *differences, *memory))
-    header = ("Map", f"{COMMIT}, s", "Now, s", "Ratio", "Other outcomes", "Periods differ by", "Peak MB then", "Now")
-    table(f"Warm maps beside commit {COMMIT}", header, lines)
+                answers = [[_ask(server, job, side, device) for server in (before, now)] for _ in range(turns)]
+                slow, fast = np.min([[answer[1] for answer in turn] for turn in answers], axis=0)
+                compiling, _, unsettled, values = zip(*answers[0])
+                difference = np.nanmax(np.abs(np.divide(*values) - 1))
+                lines.append((label, slow, fast, slow / fast, *compiling, *unsettled, difference))
+    header = "Job", "Then, s", "Now, s", "Ratio", "Compile then, s", "Now", "Unsettled then", "Now", "Results differ by"
+    table(f"Beside commit {COMMIT}", header, lines)

@@ -19,7 +19,7 @@ COMMANDS = {
     "`cycle`": ("cycle lemming", "cycle lemming --set P=0.3"),
     "`sensitivity`": ("sensitivity lemming", "sensitivity lemming --set P=0.3"),
 }
-_IMPORT = ("-c", "import jax, diffrax")
+_IMPORT = ("-c", "import jax")
 # A program that is compiled and not kept leaves no file, so compilations are counted as they happen.
 _COUNTING = """
 import sys, jax
@@ -55,7 +55,7 @@ def run(side, device):
         base, cold, warm = np.min(turns, axis=0)
         lines.append((name, base, cold, cold / base, warm, warm / base, compiled))
     header = ("Command", "Import, s", "First run, s", "Ratio", "Later run, s", "Ratio", "Compiled again")
-    table("Whole commands, beside the import of JAX and diffrax", header, lines)
+    table("Whole commands, beside the import of JAX", header, lines)
 
 
 def compilations(side, device):

@@ -85,9 +85,9 @@ def final_states(rows, years, tolerance):
 
 
 def settled(rows, years, tolerance, calm, starts=START):
-    """The state in which each cell settled, and when."""
+    """The state in which each cell settled, when, and its last period."""
     found = _run(rows, np.broadcast_to(starts, (len(rows), 2)).copy(), years, tolerance, calm)
-    return found[:, :2], found[:, 2]
+    return found[:, :2], found[:, 2], found[:, 3]
 
 
 def periods_from(rows, states):

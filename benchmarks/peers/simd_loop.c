@@ -14,29 +14,30 @@ static inline void rates(const double *restrict v, const double *restrict w, dou
     }
 }
 
-void final_states(int count, const double *rows, const double *start, double years, double tolerance,
+void final_states(int count, const double *rows, const double *start, const double *horizons, double tolerance,
                   const double A[6][6], const double E[7], double *out) {
     int next = 0;
 #pragma omp parallel
     {
-        double p[8][LANES], t[LANES], h[LANES], v[LANES], w[LANES], v1[LANES], w1[LANES], f[7][LANES], g[7][LANES];
+        double p[8][LANES], years[LANES], t[LANES], h[LANES], v[LANES], w[LANES], v1[LANES], w1[LANES], f[7][LANES], g[7][LANES];
         int cell[LANES];
-        for (int l = 0; l < LANES; l++) cell[l] = -1, t[l] = years;
+        for (int l = 0; l < LANES; l++) cell[l] = -1, t[l] = years[l] = 0;
         for (;;) {
             int busy = 0, refilled = 0;
             for (int l = 0; l < LANES; l++) {
-                if (t[l] >= years && cell[l] < count) {
+                if (t[l] >= years[l] && cell[l] < count) {
                     if (cell[l] >= 0) out[2 * cell[l]] = v[l], out[2 * cell[l] + 1] = w[l];
 #pragma omp atomic capture
                     cell[l] = next++;
                     for (int k = 0; k < 8; k++) p[k][l] = rows[8 * (cell[l] < count ? cell[l] : 0) + k];
-                    t[l] = cell[l] < count ? 0 : years, h[l] = 1e-3, v[l] = start[0], w[l] = start[1], refilled = 1;
+                    years[l] = cell[l] < count ? horizons[cell[l]] : 0;
+                    t[l] = 0, h[l] = 1e-3, v[l] = start[0], w[l] = start[1], refilled = 1;
                 }
                 busy |= cell[l] < count;
             }
             if (!busy) break;
             if (refilled) rates(v, w, p, f[0], g[0]);
-            for (int l = 0; l < LANES; l++) h[l] = fmin(h[l], years - t[l]);
+            for (int l = 0; l < LANES; l++) h[l] = fmin(h[l], years[l] - t[l]);
 #pragma GCC unroll 6
             for (int s = 0; s < 6; s++) {
 #pragma omp simd

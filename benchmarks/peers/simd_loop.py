@@ -28,7 +28,10 @@ def library():
 
 
 def final_states(rows, years, tolerance):
+    """`years` may differ from row to row."""
     rows, found = np.ascontiguousarray(rows), np.empty((len(rows), 2))
-    years, tolerance = ctypes.c_double(years), ctypes.c_double(tolerance)
-    library().final_states(len(rows), rows.ctypes, START.ctypes, years, tolerance, A.ctypes, E.ctypes, found.ctypes)
+    years, tolerance = np.array(np.broadcast_to(years, len(rows)), float), ctypes.c_double(tolerance)
+    library().final_states(
+        len(rows), rows.ctypes, START.ctypes, years.ctypes, tolerance, A.ctypes, E.ctypes, found.ctypes
+    )
     return found

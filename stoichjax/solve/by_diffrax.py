@@ -57,8 +57,6 @@ _SOLVERS: dict[str, Any] = {
     "tsit5": diffrax.Tsit5,
     "dopri5": diffrax.Dopri5,
     "dopri8": diffrax.Dopri8,
-    # diffrax has no DOP853, and the interpolant of its Dopri8 would lose digits that the steps have.
-    "dop853": diffrax.Tsit5,
     "rodas5p": _Rodas5P,
 }
 
@@ -94,7 +92,8 @@ def series(model: Model, settings: Settings, plan: Plan, times: Array, row: Arra
     span = jnp.where(times[-1] > plan.t_start, times[-1] - plan.t_start, 1e-6)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_vector_field),
-        _SOLVERS[settings.solver](),
+        # Where the choice is ours it is order 5, as the interpolant of Dopri8 loses digits that its steps have.
+        _SOLVERS["tsit5" if settings.may_stiffen else settings.solver](),
         0.0,
         span * (1 + 1e-9),
         jnp.fmin(1e-3 * span, control.first_size(model, jnp.zeros_like(span), z, logged)),

@@ -78,25 +78,30 @@ class Settings:
     fingerprint: str = dataclasses.field(metadata=_STATIC)  # of the model
     zeros: bool = dataclasses.field(default=True, metadata=_STATIC)  # a density may start at zero
     forced: bool = dataclasses.field(default=False, metadata=_STATIC)  # a lap is one period of the forcing
-    interpolates: bool = dataclasses.field(default=False, metadata=_STATIC)  # output times, if the solver can
+    interpolates: bool = dataclasses.field(default=False, metadata=_STATIC)  # at output times
     max_step: float | None = None
     patience: int = _MOST_PATIENCE  # the stiffness at which a member is handed over, if it may be
 
     def stiffened(self) -> "Settings":
-        return dataclasses.replace(self, solver=STIFF_SOLVER, may_stiffen=False)
+        return dataclasses.replace(self, solver=STIFF_SOLVER, may_stiffen=False, interpolates=False)
 
     def switching(self) -> "Settings":
-        """Each member changes between this solver and the stiff one, as often as it needs."""
-        return dataclasses.replace(self, solver=f"{self.solver}+{STIFF_SOLVER}", may_stiffen=False)
+        """Each member changes between an explicit method and the stiff one, as often as it needs."""
+        return dataclasses.replace(self, solver=f"tsit5+{STIFF_SOLVER}", may_stiffen=False, interpolates=False)
 
     def for_members(self, count: int) -> "Settings":
         """The settings for a whole job of that size, however it is cut into chunks."""
         return dataclasses.replace(self, patience=min(max(_PATIENCE // count, _LEAST_PATIENCE), _MOST_PATIENCE))
 
-    def for_time_series(self) -> "Settings":
-        """With the order that suits the tolerance, if the solver is our own choice."""
-        is_tight = self.may_stiffen and self.rtol <= _TIGHT
-        return dataclasses.replace(self, solver=INTERPOLATING_SOLVER) if is_tight else self
+    def for_time_series(self, interpolates: bool) -> "Settings":
+        """With the order that suits the tolerance, if the solver is our own choice.
+
+        Of the two methods of order 8, Dopri8 takes the better steps, and only DOP853 has an interpolant to match.
+        """
+        solver = self.solver
+        if self.may_stiffen and self.rtol <= _TIGHT:
+            solver = INTERPOLATING_SOLVER if interpolates else "dopri8"
+        return dataclasses.replace(self, solver=solver, interpolates=interpolates and solver == INTERPOLATING_SOLVER)
 
     def hand_over_at(self) -> Any:
         """A `Goal`'s patience."""

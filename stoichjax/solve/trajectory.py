@@ -1,6 +1,5 @@
 """One member at given times. Steps end on each of them, unless they are many and can be interpolated."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +12,10 @@ from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.inspect import feasible
 from stoichjax.models.symbolic.equations import has_jumps
 from stoichjax.solve.coordinates import decode, encode
-from stoichjax.solve.options import INTERPOLATING_SOLVER, Settings
+from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import loop
 
-_MANY_TIMES = 100  # an interpolant makes each step a third dearer, which fewer outputs would not repay
+_MANY_TIMES = 1000  # interpolating nearly doubles the cost of the steps, which fewer outputs seldom repay
 
 
 def follow(
@@ -43,7 +42,7 @@ def time_series(
     """As `follow`, for `times` that end where the `span` does. A member that proves stiff gives up, if it may."""
     first, logged = depart(model, start, span[0], settings)
     goal = goal_until(logged, span[1], settings)._replace(patience=settings.hand_over_at())
-    if not (settings.interpolates and settings.solver == INTERPOLATING_SOLVER):
+    if not settings.interpolates:
         return _ending_on(model, first, goal, times, settings, record)
 
     def recorded(t: Scalar, z: Values, reached: Array) -> Any:
@@ -55,7 +54,7 @@ def time_series(
 def with_outputs(settings: Settings, model: Model, count: int) -> Settings:
     """The settings for a time series without noise, at `count` times. Between stops there is little to interpolate."""
     has_stops = bool(events_of(model)) or has_jumps(model)
-    return dataclasses.replace(settings.for_time_series(), interpolates=count >= _MANY_TIMES and not has_stops)
+    return settings.for_time_series(interpolates=count >= _MANY_TIMES and not has_stops)
 
 
 def goal_until(logged: Values, until: Scalar, settings: Settings, rough: bool = False) -> loop.Goal:

@@ -19,7 +19,7 @@ from stoichjax.runtime import float64
 from stoichjax.solve import members
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.members import FAILED, STATUSES, Plan
-from stoichjax.solve.options import Settings
+from stoichjax.solve.options import INTERPOLATING_SOLVER, Settings
 from stoichjax.solve.simulate import attributes_of
 
 MEMBER = "member"  # among a chunk's cells, each member's index
@@ -148,6 +148,7 @@ class SeriesJob:
             yield function, settings.switching()
 
     def _suits_diffrax(self) -> bool:
-        """Only the package's stepper knows of noise, events, jumps, the knots of inputs and pulses."""
+        """Only the package's stepper knows of noise, events, jumps, the knots of inputs, pulses and DOP853."""
         timeless = is_autonomous(self.model) and not events_of(self.model) and not has_jumps(self.model)
-        return timeless and not self.plan.noisy and self.settings.max_step is None
+        has_method = self.settings.may_stiffen or self.settings.solver != INTERPOLATING_SOLVER
+        return timeless and has_method and not self.plan.noisy and self.settings.max_step is None

@@ -123,7 +123,7 @@ def judge_lap(model: Model, member: Member, units: Units, settings: Settings) ->
         laps=jnp.where(plan.surveying, 0, plan.laps + 1),
         surveys=plan.surveys + surveys,
         surveying=surveys,
-        is_near=creeps | leaps,
+        is_near=leaps | (norm(lap.residual) < jnp.where(plan.surveys > 1, _ON_TOP, _NEAR) * lap.amplitude),
     )
     prediction = Prediction(
         pending=leaps & ~surveys,

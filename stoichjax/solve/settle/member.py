@@ -58,7 +58,7 @@ class LapPlan(NamedTuple):
     laps: Array  # since the last survey
     surveys: Array
     surveying: Array
-    is_near: Array  # the last lap nearly closed
+    is_near: Array  # the last lap nearly closed, and very nearly if surveys have failed before
 
 
 class Prediction(NamedTuple):
@@ -205,12 +205,6 @@ def fresh_lap(
 def carries_slope(plan: LapPlan) -> Any:
     """Whether the lap is differentiated. A small model's always is, and a large one's only if it is likely to close."""
     return len(plan.anchor) <= _LARGE or plan.is_near & ~plan.surveying & (plan.peaks > 0)
-
-
-def cost_of_a_step(plan: LapPlan) -> Any:
-    """In steps of the budget. Once surveys have failed, success is unlikely, and a large model pays for its slope."""
-    n = len(plan.anchor)
-    return 1 if n <= _LARGE else jnp.where(carries_slope(plan) & (plan.surveys > 1), n // 2, 1).astype(jnp.int32)
 
 
 def directions_at(model: Model, anchor: Array, logged: Values, settings: Settings) -> tuple[Array, Array]:

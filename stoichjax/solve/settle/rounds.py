@@ -36,7 +36,6 @@ from stoichjax.solve.settle.member import (
     NEAR_ZERO,
     RUNNING,
     SURVEYS,
-    UNLIMITED,
     UNRESOLVED,
     Attempt,
     LapPlan,
@@ -45,7 +44,6 @@ from stoichjax.solve.settle.member import (
     Units,
     begin,
     carries_slope,
-    cost_of_a_step,
     forced_until,
     fresh_lap,
     goal_of,
@@ -127,7 +125,7 @@ def _is_out(member: Member, z: Array) -> Array:
 
 
 def _spent(member: Member) -> Array:
-    return member.steps + member.progress.integrator.steps * cost_of_a_step(member.plan)
+    return member.steps + member.progress.integrator.steps
 
 
 def _largest(member: Member) -> Array:
@@ -248,7 +246,7 @@ def _run_round(model: Model, member: Member, logged: Values, settings: Settings)
     until = forced_until(model, progress.peaks + 1, plan.anchor, settings)
     goal = goal_of(logged, plan.section, until, plan.tolerance, settings, rough=True)
     if settings.may_stiffen:  # stiffness is counted here, and acted on between rounds
-        goal = goal._replace(patience=UNLIMITED)
+        goal = goal._replace(patience=math.inf)
     limit = jnp.minimum(progress.integrator.steps + _ROUND, settings.max_steps - member.steps)
     limit = jnp.where(goes_on(member, settings), limit, 0)
 

@@ -21,7 +21,7 @@ Probe = Callable[[Scalar, Values], Evaluated]
 _HELD_BACK = 0.6  # of a method's bound of stability. Accuracy alone keeps its steps well below this.
 _TOO_LONG = 2.0  # the step times the fastest rate, past which an explicit method could not keep up
 _CHECKED_AT = 0.45  # the fraction of a step at which an interpolant is put into the equations: far from its stages
-_DEFECT_SHARE = 0.25  # an error that vanishes at both ends of a step is at most about this share of its slope
+_DEFECT_SHARE = 0.1  # an error that changes its sign several times in a step is about this share of its slope
 
 
 class Step(NamedTuple):

@@ -106,8 +106,8 @@ class Stepper:
         at_edge = ~inside & control.barely_moves(start, judged.end, self.goal.logged)
         gives_up = too_short | at_edge
         if self._counts_stiffness:
-            count = self._stiffness(count, judged, error, t, size, end_time if output is None else output)
-            gives_up |= self.goal.patience is not None and count > self.goal.patience
+            count, is_too_stiff = self._stiffness(count, judged, error, t, size, end_time if output is None else output)
+            gives_up |= is_too_stiff
         phase = jnp.where(arrived, ARRIVED, jnp.where(gives_up, STUCK, phase))
         return Stride(Integrator(t, z, h, phase, steps + 1, sliding, count), sides, landing.aim, tally, halted, near)
 
@@ -156,11 +156,13 @@ class Stepper:
         )
         return methods.explicit(tableau_of(method), probe, t, z, h, units, self.dense)
 
-    def _stiffness(self, old: Array, step: Step, error: Scalar, t: Scalar, size: Scalar, stop: Scalar | None) -> Array:
-        """A step that failed says nothing, as it may have run into anything."""
+    def _stiffness(self, old: Array, step: Step, error: Scalar, t: Scalar, size: Scalar, stop: Scalar | None) -> Any:
+        """The new count, and whether to give up. A step that failed says nothing, as it may have run into anything."""
         room = jnp.inf if stop is None else stop_gradient(stop - t) / size
         new = jnp.where(error <= 1, stiffness.counted(old, step.is_stiff, room), old)
-        return stiffness.with_hysteresis(old, new) if len(self.methods) > 1 else new
+        if len(self.methods) > 1:
+            return stiffness.with_hysteresis(old, new), False
+        return new, stiffness.is_past(self.goal.patience, new, room)
 
     def _fire_events(self, place: _Place, sides: Values, wanted: Array) -> tuple[_Place, Array]:
         """The place after the events that are due, and whether any is."""

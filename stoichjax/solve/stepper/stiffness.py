@@ -18,6 +18,11 @@ def wants_stiff_method(stiffness: Array) -> Array:
     return stiffness >= _EVIDENCE
 
 
+def is_past(patience: Scalar, stiffness: Array, room: Scalar) -> Array:
+    """Whether so many steps have been limited, or clearly will be before the next stop."""
+    return (stiffness > patience) | ((stiffness > 2 * _EVIDENCE) & (room > patience))
+
+
 def with_hysteresis(old: Array, new: Array) -> Array:
     """A count that has changed the method moves to the far end of its range, so that the change lasts."""
     most = 2 * _EVIDENCE - 1
