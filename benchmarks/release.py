@@ -13,7 +13,7 @@ import numpy as np
 from common import table
 
 COMMIT, ROOT = "0a59482", Path(__file__).parents[1]
-# It makes the call on each line that it is sent, and answers with the seconds of compiling and of the rest, and results.
+# It does the job on each line that it is sent, and answers with the seconds of compiling and of the rest, and results.
 _SERVER = """
 import json, sys, time
 import numpy as np, stoichjax as sj
@@ -40,7 +40,8 @@ for line in sys.stdin:
     seconds, compiling, until = time.perf_counter() - began, 0.0, 0.0
     for first, last in sorted(spans):  # threads wait for one compilation together
         compiling, until = compiling + max(last - max(first, until), 0), max(last, until)
-    values = found["period" if "period" in found else "x"].values.ravel()[:: 1 + found[next(iter(found))].size // 20_000]
+    values = found["period" if "period" in found else "x"].values.ravel()
+    values = values[:: 1 + values.size // 20_000]
     unsettled = int((found["outcome"] == 2).sum()) if "outcome" in found else 0
     print(json.dumps([compiling, seconds - compiling, unsettled, values.tolist()]), flush=True)
 """

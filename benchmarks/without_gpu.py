@@ -1,4 +1,4 @@
-"""What can be measured of the GPU's path with no GPU: the host's share of the work, and how busy a warp's threads are."""
+"""What can be measured of the GPU's path with no GPU: the host's share of the work, and how busy a warp is."""
 
 import dataclasses
 import sys

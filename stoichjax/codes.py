@@ -21,7 +21,7 @@ _SELECTING = {
     *(np.max, np.min, np.nanmax, np.nanmin, np.maximum, np.minimum, np.fmax, np.fmin, np.median, np.nanmedian),
     *(np.concatenate, np.stack, np.pad, np.roll, np.tile, np.repeat, np.broadcast_to, np.copy, np.full_like),
     *(np.reshape, np.ravel, np.transpose, np.moveaxis, np.swapaxes, np.flip, np.squeeze, np.expand_dims),
-    np.lib.stride_tricks.sliding_window_view,
+    *(np.empty_like, np.lib.stride_tricks.sliding_window_view),
 }
 
 

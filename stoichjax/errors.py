@@ -47,3 +47,27 @@ def whole(what: str, value: Any, low: int, high: int) -> int:
     if not low <= number <= high or number % 1:
         raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, but is {value!r}.")
     return int(number)
+
+
+def flat_numbers(what: str, given: Any, most: int, mend: str = "") -> Any:
+    """`given` as a flat NumPy array of 1 to `most` floats, or an error that names `what`. Dates are no numbers."""
+    import numpy as np  # the command line starts without it
+
+    try:
+        is_too_long = isinstance(given, range) and len(given) > most
+    except OverflowError:
+        is_too_long = True
+    if is_too_long:
+        raise InputError(f"{what} must be a flat list of 1 to {most:,} numbers, but {given} is longer.")
+    try:
+        values = np.atleast_1d(np.asarray(given))
+        if values.dtype.kind in "mM":
+            raise InputError(f"{what} must be numbers in the model's unit of time, not dates or durations.")
+        values = values.astype(float)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a list of numbers{mend}, but got {given!r:.200}.") from None
+    if values.ndim != 1 or not 1 <= values.size <= most:
+        raise InputError(f"{what} must be a flat list of 1 to {most:,} numbers, but has shape {values.shape}.")
+    return values

@@ -33,6 +33,7 @@ STEPS = {
     "combine": lambda g: xr.combine_by_coords([g.isel(b=[1]), g.isel(b=[0])]),
     "merge": lambda g: xr.merge([g.isel(b=[0]), g.isel(b=[1])], join="outer", compat="no_conflicts"),
     "stack": lambda g: g.stack(cell=("b", "P")),
+    "unstack a whole map": lambda g: g.stack(cell=("b", "P")).unstack(),
     "unstack": lambda g: g.stack(cell=("b", "P")).isel(cell=slice(5)).unstack(),
     "one cell": lambda g: g.sel(b=0.1, P=2),
     "points": lambda g: g.isel(b=xr.Variable("k", [1, 0]), P=xr.Variable("k", [0, 0])),

@@ -14,7 +14,7 @@ import numpy as np
 
 from stoichjax.ensemble.points import read_points
 from stoichjax.ensemble.ranges import MAX_AXIS, axes_of, axis_values
-from stoichjax.errors import InputError, StoichWarning, unknown
+from stoichjax.errors import InputError, StoichWarning, flat_numbers, unknown
 from stoichjax.models.base import Model, Parameter, parameters_of, states_of
 from stoichjax.models.inspect import start_names
 from stoichjax.results import described
@@ -129,12 +129,7 @@ def _axis(name: str, given: Any, about: Mapping[str, Parameter]) -> np.ndarray:
             f'{high:g}, write "{low:g}:{high:g}:{count}". If you mean the three, write them as a list.'
         )
         warnings.warn(message, StoichWarning, stacklevel=5)
-    try:
-        values = np.atleast_1d(np.array(given, float))
-    except (TypeError, ValueError):
-        raise InputError(f'The values of {name} must be numbers, or a range such as "0.1:0.7:64".') from None
-    if values.ndim != 1 or not 1 <= values.size <= MAX_AXIS:
-        raise InputError(f"{name} must have a flat list of 1 to {MAX_AXIS:,} values, but has shape {values.shape}.")
+    values = flat_numbers(f"The values of {name}", given, MAX_AXIS, ', or a range such as "0.1:0.7:64"')
     if not np.isfinite(values).all():
         raise InputError(f"The values of {name} must be finite, but include {values[~np.isfinite(values)][0]}.")
     refused, sign = ~about[name].admits(values), about[name].sign

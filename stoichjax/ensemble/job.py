@@ -28,12 +28,11 @@ from stoichjax.solve.settle.irregular import MOTIONS, REASONS
 from stoichjax.solve.settle.measure import Settled
 from stoichjax.solve.settle.member import (
     CYCLE,
-    EQUILIBRIUM,
     FAILED,
     INFEASIBLE,
     OUTCOMES,
 )
-from stoichjax.solve.settle.stages import AttractorResult, attractors, retries, take
+from stoichjax.solve.settle.stages import AttractorResult, attractors, has_settled, retries, take
 
 NO_CODE = -1  # in a field of codes: no value. In `outcome`: not computed yet.
 
@@ -43,6 +42,16 @@ Fields = dict[str, np.ndarray]
 class Field(NamedTuple):
     blank: np.generic  # the value of a cell that has none; it sets the type
     attrs: dict[str, Any]
+
+
+def rows_of(model: Model, start: tuple[float, ...], cells: Mapping[str, np.ndarray], precision: str) -> np.ndarray:
+    """A row for each cell: its parameters, then its start. `cells` has the values that differ from the model's."""
+    defaults = dict(model.parameters) | dict(zip(start_names(model), start, strict=True))
+    rows = np.tile(np.array([*defaults.values()], precision), (len(next(iter(cells.values()))), 1))
+    for column, name in zip(rows.T, defaults):
+        if name in cells:
+            column[:] = cells[name]
+    return rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,11 +94,7 @@ class Job:
         return found
 
     def rows(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
-        """A row for each cell: its parameters, then its start."""
-        parameters, aliases = self.model.parameters, {state: name for name, state in start_names(self.model).items()}
-        columns: list[Any] = [cells.get(name, value) for name, value in parameters.items()]
-        columns += [cells.get(aliases.get(state, ""), value) for state, value in zip(self.model.states, self.start)]
-        return np.stack(np.broadcast_arrays(*columns), axis=1).astype(self.precision)
+        return rows_of(self.model, self.start, cells, self.precision)
 
     def compute(self, cells: Mapping[str, np.ndarray], engine: Engine) -> Fields:
         with float64(), jax.enable_x64(self.precision == "float64"):
@@ -129,17 +134,19 @@ class _Batch:
 
     @property
     def settled(self) -> np.ndarray:
-        return np.isin(self.result.settled.outcome, (CYCLE, EQUILIBRIUM))
+        return has_settled(self.result.settled.outcome)
 
     def describe(self) -> None:
         """The verdict, each state's extremes, mean and persistence, the rates of what adds up, and the classes."""
         model, result, found, settled = self.model, self.result, self.found, self.settled
         found["outcome"][:], found["reason"][:], found["period"][:] = result.outcome, result.reason, result.period
         has_values = settled | np.isin(result.reason, MOTIONS)
-        has_run = ~np.isin(found["outcome"], (INFEASIBLE, FAILED))
+        has_run = (found["outcome"] != INFEASIBLE) & (found["outcome"] != FAILED)
         for i, (name, signed, adds_up) in enumerate(zip(model.states, signed_states(model), accumulators(model))):
             for kind, values in (("min", result.low), ("max", result.high), ("mean", result.mean)):
-                found[f"{name}_{kind}"][:] = np.where(result.totalled[:, i] | ~adds_up, values[:, i], np.nan)
+                found[f"{name}_{kind}"][:] = (
+                    np.where(result.totalled[:, i], values[:, i], np.nan) if adds_up else values[:, i]
+                )
             alive = found[f"{name}_max"] != 0 if adds_up else ~(result.settled.orbit.gone[:, i] & has_values)
             found[f"{name}_persists"] = has_run & (signed | alive)
             if adds_up:

@@ -69,15 +69,16 @@ def factorize(matrix: Array | Mapping[tuple[int, int], Any]) -> Solver:
 
     A sparse matrix is given as its entries by row and column, with the whole diagonal among them.
     """
-    is_sparse = isinstance(matrix, Mapping)
-    n = 1 + max(matrix)[0] if isinstance(matrix, Mapping) else len(matrix)
-    if not is_sparse and n > _WRITTEN_OUT:
+    if isinstance(matrix, Mapping):
+        n, entries = 1 + max(matrix)[0], dict(matrix)
+    elif (n := len(matrix)) <= _WRITTEN_OUT:
+        entries = {(i, j): entry for i, row in enumerate(matrix) for j, entry in enumerate(row)}
+    else:
         return functools.partial(_solve_by, _inverse(jax.lax.stop_gradient(matrix)), matrix)
-    entries = dict(matrix) if isinstance(matrix, Mapping) else dict(zip(np.ndindex(n, n), matrix.ravel()))
     pattern = np.zeros((n, n), bool)
     pattern[tuple(zip(*entries))] = True
     order = sparsity.pivots(pattern)
-    if sum(pivot.work for pivot in order) <= _WORK_FOR_A_ROW * n:
+    if n <= _WRITTEN_OUT or sum(pivot.work for pivot in order) <= _WORK_FOR_A_ROW * n:
         return _eliminate(entries, order)
     return factorize(
         jnp.zeros((n, n), entries[0, 0].dtype).at[tuple(zip(*entries))].set(jnp.stack([*entries.values()]))

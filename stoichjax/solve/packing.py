@@ -1,7 +1,7 @@
 """Many states as one array. JAX traces and differentiates that much sooner, and a kernel makes a short loop of it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ def unpacked(values: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(jnp.unstack(values[0])) if jnp.ndim(values[0]) else tuple(values)
 
 
-def statewise(function: Callable[..., Any], *columns: Sequence[Any]) -> tuple[Any, ...]:
+def statewise(function: Callable[..., Any], *columns: Iterable[Any]) -> tuple[Any, ...]:
     """`map` for an elementwise function. Many states whose plain arguments are the same share one call."""
     rows, groups = list(zip(*columns)), defaultdict(list)
     for i, row in enumerate(rows):
@@ -32,5 +32,5 @@ def statewise(function: Callable[..., Any], *columns: Sequence[Any]) -> tuple[An
         stacked = [jnp.stack(column) if v is None else v for v, column in zip(plain, zip(*(rows[i] for i in group)))]
         leaves, shape = jax.tree.flatten(function(*stacked))
         entries = [jnp.unstack(leaf) if jnp.ndim(leaf) else [leaf] * len(group) for leaf in leaves]
-        found |= {i: shape.unflatten([each[k] for each in entries]) for k, i in enumerate(group)}
+        found |= {i: jax.tree.unflatten(shape, [each[k] for each in entries]) for k, i in enumerate(group)}
     return tuple(found[i] for i in range(len(rows)))

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stoichjax.codes import with_words
-from stoichjax.errors import InputError, NoAnswerError, finite, whole
+from stoichjax.errors import InputError, NoAnswerError, finite, flat_numbers, whole
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import declared, start_of
@@ -101,12 +101,7 @@ def output_times(t_start: float, t_end: Any, times: Any, samples: Any) -> np.nda
             raise InputError("Say how long to run: give t_end (--t-end) or times (--times).")
         count = whole("samples", samples, 2, MAX_TIMES) if float(t_end) > t_start else 1
         return np.linspace(t_start, float(t_end), count)
-    try:
-        t = np.atleast_1d(np.asarray(times, float))
-    except (TypeError, ValueError):
-        raise InputError(f"times must be a list of numbers, but is {times!r}.") from None
-    if t.ndim != 1 or not 1 <= t.size <= MAX_TIMES:
-        raise InputError(f"times must be a flat list of 1 to {MAX_TIMES:,} numbers, but has shape {t.shape}.")
+    t = flat_numbers("times", times, MAX_TIMES)
     if not np.isfinite(t).all() or t.min() < t_start:
         raise InputError(f"times must be finite and not {too_early}. {mend}")
     if t_end is not None and t.max() > float(t_end):

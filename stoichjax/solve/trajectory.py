@@ -95,7 +95,7 @@ def _onward(
 ) -> tuple[loop.Integrator, Values]:
     first = leaving(before, goal.until)
     last, _ = loop.run(model, goal, first, settings.solver, settings.max_steps + 1)
-    reached = (last.phase == loop.ARRIVED) & jnp.isfinite(goal.until)
+    reached = (last.phase == loop.ARRIVED) & jnp.isfinite(jnp.asarray(goal.until))
     steps = last.steps - ((first.phase != before.phase) & reached)
     return last._replace(steps=steps), _state(model, last.z, goal.logged, reached)
 

@@ -25,6 +25,7 @@ class Body(NamedTuple):
     numbers: list[int]  # of the columns in the file, counted from 1
     rows: list[Any]  # likewise
     columns: list[list[Any]]
+    units: tuple[str, ...] = ()  # of each column of the file, if it has a row of them
 
 
 def named_columns(title: str, sheet: Sheet, as_cases: bool, is_chosen: bool) -> Body:
@@ -45,6 +46,7 @@ def named_columns(title: str, sheet: Sheet, as_cases: bool, is_chosen: bool) -> 
         rows, notes = {n: cells for n, cells in rows.items() if n < second}, [n for n in notes if n < second]
     _drop_notes(title, rows, [n for n in notes if not (as_cases and len(rows[n]) > named[-1])], named[-1] + 1)
     _drop_summaries(title, rows, as_cases)
+    _drop_commented(title, rows)
     if not rows:
         raise InputError(f"{title} has no row of values under its names, {', '.join(filter(None, sheet.header))}.")
     if sheet.caveat:
@@ -64,7 +66,7 @@ def named_columns(title: str, sheet: Sheet, as_cases: bool, is_chosen: bool) -> 
     texts = (cell for k in kept for cell in (sheet.header[k], *columns[k]))
     if sheet.guessed_encoding and (odd := next((text for text in texts if not text.isascii()), None)):
         warn(f"{title} is not UTF-8. Read as {sheet.guessed_encoding}, it has {odd!r}; if wrong, set encoding.")
-    return Body(names, [k + 1 for k in kept], list(rows), [columns[k] for k in kept])
+    return Body(names, [k + 1 for k in kept], list(rows), [columns[k] for k in kept], sheet.units)
 
 
 def _second_header(sheet: Sheet, notes: list[int]) -> int | None:
@@ -89,6 +91,15 @@ def _drop_notes(title: str, rows: Rows, notes: list[int], width: int) -> None:
         warn(f"{title}: left out {len(worded)} row(s) with no number or date, {first}.")
     for number in notes:
         del rows[number]
+
+
+def _drop_commented(title: str, rows: Rows) -> None:
+    """#3 is a tank among other labels, but among plain numbers or dates it begins a row that was commented out."""
+    signed = [n for n, cells in rows.items() if str(cells[0]).startswith("#") and is_value(str(cells[0])[1:])]
+    if signed and sum(is_value(cells[0]) for cells in rows.values()) > len(rows) / 2:
+        warn(f"{title}: left out {len(signed)} row(s) that begin with #, the first being row {signed[0]}.")
+        for number in signed:
+            del rows[number]
 
 
 def _drop_summaries(title: str, rows: Rows, as_cases: bool) -> None:

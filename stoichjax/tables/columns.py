@@ -18,6 +18,7 @@ MISSING |= {"#div/0!", "#value!", "#num!", "#null!"}
 # Loggers and archives write a gap as a run of nines: -99, -99.9, 999, 9999.99. But 99 and 99.9 are common values.
 _NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(2, 8) for decimals in range(4)]
 _GAP_CODES = [-code for code in _NINES] + [code for code in _NINES if code > 100]
+_GAP_CODES += [-6999.0, -7777.0, -7999.0, -8888.0, -32767.0, -32768.0]  # of some loggers, and of 16-bit integers
 _FAR_OUT = 2  # a code is more than this many times as far from zero as any value on its side
 
 # Full-width forms, the true minus sign, and marks that take no room.
@@ -110,7 +111,7 @@ def to_numbers(cells: Mapping[Any, Any], mark_of: Callable[[str], str | None], r
 
 
 def gap_codes(values: np.ndarray) -> np.ndarray:
-    """Which values are runs of nines, far outside the range of the others."""
+    """Which values are runs of nines or the like, far outside the range of the others."""
     coded = np.isin(values, _GAP_CODES)
     others = values[~coded & ~np.isnan(values)]
     low, high = others.min(initial=0), others.max() if others.size else np.inf

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stoichjax.errors import StoichWarning
 from stoichjax.tables.columns import Report, Unreadable, is_missing, is_number, refuse, tidy
 
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}  # where year, month, day stand
@@ -28,6 +29,7 @@ _IN_WORDS = {  # with the groups that hold the year, the month and the day
 }
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 _TIME_OF_DAY = re.compile(r"[T ,]+(?=\d{1,2}:\d\d)")
+_ZONE = re.compile(r"(?:z|utc|gmt|[+-]\d\d?(?::?\d\d)?)$", re.I)
 _CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(\d{1,7}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?", re.I)
 
 
@@ -105,6 +107,7 @@ def to_dates(cells: Mapping[Any, Any], order: str | None, report: Report, column
     doubts = {text: rival[text] for rival in rivals for text in calendar if rival[text] != calendar[text]}
     clocks: dict[str, np.timedelta64] = {"": np.timedelta64(0, "us")}
     midnights, offsets = [], []
+    zoned: dict[bool, Any] = {}  # the first row with a time zone, and the first without
     for row, cell in cells.items():
         text, clock = written.get(cell, ("", ""))
         if text in doubts:
@@ -122,6 +125,13 @@ def to_dates(cells: Mapping[Any, Any], order: str | None, report: Report, column
             midnight, clock = np.datetime64("NaT", "us"), ""
         midnights.append(midnight)
         offsets.append(clocks[clock])
+        if not np.isnat(midnight):
+            zoned.setdefault(_has_zone(cell, clock), row)
+    if len(zoned) > 1:
+        message = (
+            f"The date {str(cells[zoned[False]])!r} has no time zone, but others beside it have. It is taken for UTC."
+        )
+        warnings.warn(message, StoichWarning, stacklevel=2)
     return np.array(midnights, "datetime64[us]") + np.array(offsets, "timedelta64[us]")
 
 
@@ -146,6 +156,10 @@ def _check_not_half_converted(cells: Mapping[Any, Any], written: list[np.datetim
                     "day and month. Retype the dates as 2024-03-31; or, if they are right, set dates (--dates)"
                 )
                 raise Unreadable(row, cause, ambiguous=True)
+
+
+def _has_zone(cell: Any, clock: str) -> bool:
+    return bool(_ZONE.search(clock)) or getattr(cell, "tzinfo", None) is not None
 
 
 def _moment(row: Any, cell: Any) -> np.datetime64:

@@ -4,7 +4,7 @@ import bisect
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import islice, takewhile
+from itertools import accumulate, islice, takewhile
 from typing import Any, NamedTuple
 
 from stoichjax.tables.columns import is_missing, tidy
@@ -24,6 +24,7 @@ class Sheet(NamedTuple):
     rows: Rows
     guessed_encoding: str | None = None
     caveat: str | None = None
+    units: tuple[str, ...] = ()  # the row under the names, if it holds units
 
 
 class _Name(str):
@@ -83,9 +84,41 @@ def under_header(rows: Rows, header: int | None) -> Sheet | None:
         body = dict(sorted((body | {n: cells for n, cells in others.items() if is_note(cells)}).items()))
     joined = _with_upper_row(rows.get(header - 1, []), [str(name) for name in names])
     repeats = [names] if joined is None else [names, rows[header - 1]]
-    body = _without_repeats(body, repeats)
-    caveat = _values_above(plain, header) if is_sought and joined is None else None
-    return Sheet(joined or [str(name) for name in names], body, caveat=caveat) if body else None
+    if joined is None and body and (joined := _with_numbers_below(names, body[min(body)])):
+        repeats.append(body[min(body)])
+    body, units = _without_repeats(body, repeats)
+    caveat = (_names_above(plain, header) or _values_above(plain, header)) if is_sought and joined is None else None
+    return Sheet(joined or [str(name) for name in names], body, caveat=caveat, units=units) if body else None
+
+
+def _with_numbers_below(names: list[Any], lower: list[Any]) -> list[str] | None:
+    """Names that span replicates, which the row below numbers and in which the first column is empty: Algae 1."""
+    labels: list[str] = list(accumulate(names, lambda last, name: name or last))
+    runs = Counter[str]()
+    for k in _filled(lower):
+        if not 0 < k < len(labels) or labels.count(labels[k]) < 2 or as_label(lower[k]) != str(runs[labels[k]] + 1):
+            return None
+        runs[labels[k]] += 1
+    if min(runs.values(), default=0) < 2:
+        return None
+    return [
+        f"{label} {as_label(n)}" if n != "" else str(name)
+        for label, name, n in zip(labels, names, [*lower, *[""] * len(names)])
+    ]
+
+
+def _names_above(rows: Rows, header: int) -> str | None:
+    """The caveat for words right above the header that span it, if the header could be a row of units or formats."""
+    first, cells = header, [str(cell) for cell in rows[header]]
+    if len(set(cells)) == len(cells) and not any(re.fullmatch(r"\d.*|TS|\S*[/%°]\S*", cell) for cell in cells):
+        return None
+    while len(_filled(above := rows.get(first - 1, [""]))) >= len(_filled(rows[header])) and is_note(above):
+        first -= 1
+    if first == header:
+        return None
+    return (
+        f"the names are taken from row {header}. If they stand above it, in row {first} or so, set header (--header)."
+    )
 
 
 def _values_above(rows: Rows, header: int) -> str | None:
@@ -100,21 +133,29 @@ def _uncommented(cells: list[Any]) -> list[Any]:
     return [*filter(None, [_without_lead(cells[0])]), *cells[1:]] if is_comment(cells) else cells
 
 
-def _without_repeats(body: Rows, repeats: list[list[Any]]) -> Rows:
-    """The rows without any that repeats the header, and without the units under each header."""
+def _without_repeats(body: Rows, repeats: list[list[Any]]) -> tuple[Rows, tuple[str, ...]]:
+    """The rows without any that repeats the header, and without the units under each header; and those units.
+
+    A header with other units than the first begins another table, and stays.
+    """
 
     def spelling(cells: list[Any]) -> dict[int, str]:
         return {k: plain_name(cells[k]) for k in _filled(cells)}
 
-    spellings, kept, is_first = [spelling(cells) for cells in repeats], {}, True
+    spellings, kept, heading = [spelling(cells) for cells in repeats], Rows(), Rows()
+    units: list[Any] = []
     for number, cells in body.items():
         if cells in repeats or (is_note(cells) and spelling(cells) in spellings):
-            is_first = True
+            heading[number] = cells
             continue
-        if not (is_first and _is_units(cells)):
+        if not ((heading or not (kept or units)) and _is_units(cells)):
             kept[number] = cells
-        is_first = False
-    return kept
+        elif units and cells != units:
+            kept |= heading | {number: cells}
+        else:
+            units = cells
+        heading = {}
+    return kept, tuple(units)
 
 
 def _with_upper_row(upper: list[Any], names: list[str]) -> list[str] | None:

@@ -62,7 +62,7 @@ class Table:
     """Named columns of cells. A column is interpreted only when asked for, so a fault in another does no harm."""
 
     def __init__(self, title: str, body: Body, decimal: str | None, dates: str | None) -> None:
-        self.names, self._places, self.rows, self.columns = body
+        self.names, self._places, self.rows, self.columns, self._units = body
         self.title, self.decimal, self.dates = title, decimal, dates
         self._faults = Faults(title)
         self.gathering = self._faults.gathering
@@ -118,7 +118,10 @@ class Table:
         once = {k for name in names for k in one(name, self.names, self._places)}
         columns = [cells + gaps * (count - 1) if k in once else cells * count for k, cells in enumerate(self.columns)]
         table = Table(
-            self.title, Body(list(self.names), self._places, self.rows * count, columns), self.decimal, self.dates
+            self.title,
+            Body(list(self.names), self._places, self.rows * count, columns, self._units),
+            self.decimal,
+            self.dates,
         )
         for name, group in groups.items():
             table._origins[len(columns)] = [self.names[k] for k in group for _ in self.rows]
@@ -213,7 +216,8 @@ class Table:
                 f"{self.title}: the column {self.names[column]!r} looks like a spreadsheet's numbers for dates, but "
                 "they are used as they stand. Format the column as dates, and save it again."
             )
-        stated, wanted = unit_in_header(self.names[column]), known_unit(unit or "")
+        below = dict(enumerate(self._units, 1)).get(self._places[column], "") if column < len(self._places) else ""
+        stated, wanted = unit_in_header(self.names[column]) or known_unit(below.strip("()[]")), known_unit(unit or "")
         if stated and wanted and stated != wanted:
             warn(
                 f"{self.title}: the column {self.names[column]!r} is in {stated}s, but the model's time is in "

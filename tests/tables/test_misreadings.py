@@ -186,3 +186,42 @@ def test_a_time_that_stands_twice_in_a_file_is_a_jump_only_where_the_order_shows
     for rows in ("2,5\n1,5\n1,0\n0,0\n", "0,1\n0,2\n1,3\n1,4\n", "0,0\n1,1\n1,2\n1,3\n2,3\n"):
         with pytest.raises(sj.InputError, match="same time and another value"):
             read_series(file("t,x\n" + rows), "t", "x", "")
+
+
+def test_a_row_of_units_says_in_what_the_time_is(file):
+    with pytest.warns(sj.StoichWarning, match="'time' is in hours, but the model's time is in days"):
+        read_series(file("time,light\nh,%\n0,1\n24,2\n"), "time", "light", "day")
+
+
+def test_stacked_tables_are_one_only_if_their_units_agree(file):
+    first = "day,algae\nd,mg/L\n0,1\n1,2\n"
+    assert sj.read_table(file(first + "day,algae\nd,mg/L\n2,3\n")).algae.tolist() == [1, 2, 3]
+    with pytest.raises(sj.InputError, match="row 5: another table begins"):
+        sj.read_table(file(first + "day,algae\nd,ug/L\n2,3000\n"))
+
+
+def test_names_above_a_row_of_formats_are_mentioned(file):
+    with pytest.warns(sj.StoichWarning, match="taken from row 2.*in row 1"):
+        sj.read_table(file("site\tdatetime\tflow\n15s\t20d\t14n\n1\t2024-01-01\t3\n1\t2024-01-02\t4\n"))
+
+
+def test_numbered_replicates_under_one_name_are_no_values(book):
+    table = sj.read_table(book([["day", "algae", None, None], [None, 1, 2, 3], [0, 5, 6, 7], [1, 8, 9, 4]], ["B1:D1"]))
+    assert table.to_dict("list") == {"day": [0, 1], "algae 1": [5, 8], "algae 2": [6, 9], "algae 3": [7, 4]}
+
+
+def test_a_commented_row_under_a_number_sign_is_left_out(file):
+    with pytest.warns(sj.StoichWarning, match="begin with #, the first being row 3"):
+        assert sj.read_table(file("#,day,algae\n1,0,1\n#2,1,50\n3,2,3\n")).algae.tolist() == [1, 3]
+
+
+def test_dates_with_and_without_a_zone_get_a_warning(file):
+    with pytest.warns(sj.StoichWarning, match="09:00' has no time zone"):
+        sj.read_table(file("when,algae\n2024-03-01 08:00+10:00,1\n2024-03-01 09:00,2\n"))
+
+
+@pytest.mark.parametrize("given", [np.arange(3).astype("m8[h]"), np.arange(3).astype("M8[D]"), range(10**30)])
+def test_dates_durations_and_endless_ranges_are_no_list_of_numbers(given):
+    for call in (lambda: sj.simulate(LEMMING, times=given), lambda: sj.sweep(LEMMING, {"b": given})):
+        with pytest.raises(sj.InputError, match="not dates or durations|is longer"):
+            call()

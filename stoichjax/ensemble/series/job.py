@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from stoichjax.ensemble.job import NO_CODE, Field, Fields
+from stoichjax.ensemble.job import NO_CODE, Field, Fields, rows_of
 from stoichjax.errors import InputError
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, events_of
 from stoichjax.models.forcing import is_autonomous
-from stoichjax.models.inspect import start_names
 from stoichjax.models.symbolic.equations import has_jumps
 from stoichjax.results import flags
 from stoichjax.runtime import float64
@@ -90,12 +89,7 @@ class SeriesJob:
             )
 
     def rows(self, cells: Cells) -> np.ndarray:
-        """A row for each member: its parameters, then its start."""
-        defaults = dict(self.model.parameters) | dict(zip(start_names(self.model), self.start))
-        rows = np.empty((len(cells[MEMBER]), len(defaults)))
-        for column, (name, value) in zip(rows.T, defaults.items()):
-            column[:] = cells.get(name, value)
-        return rows
+        return rows_of(self.model, self.start, cells, "float64")
 
     @float64()
     def steps(self, rows: np.ndarray, engine: Engine) -> np.ndarray:

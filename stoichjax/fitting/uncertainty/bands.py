@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stoichjax.errors import InputError
+from stoichjax.errors import InputError, flat_numbers
 from stoichjax.fitting.design.covariates import check_covered
 from stoichjax.fitting.design.observations import MAX_VALUES
 from stoichjax.fitting.likelihood import error_models
@@ -64,11 +64,7 @@ def residuals(objective: Objective, best: Optimum, names: list[str]) -> pd.DataF
 
 
 def _times(times: Any, most: int) -> np.ndarray:
-    try:
-        given = np.atleast_1d(np.asarray(times))
-        wanted = np.unique(given.astype(float))
-        if given.dtype.kind in "Mm" or given.ndim != 1 or not np.isfinite(wanted).all() or not 0 < len(wanted) <= most:
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(f"times must be a list of 1 to {most:,} finite numbers, on the clock of the data.") from None
+    wanted = np.unique(flat_numbers("times", times, most, " on the clock of the data"))
+    if not np.isfinite(wanted).all():
+        raise InputError("times must be finite numbers, on the clock of the data.")
     return wanted

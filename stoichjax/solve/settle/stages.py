@@ -123,7 +123,7 @@ class _Stages:
         self.adds_up = accumulators(model)
         self.path_rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
         self.confirmed = np.zeros(count, bool)
-        if self.adds_up.any() or not _has_claim(self.settled.outcome).any():
+        if self.adds_up.any() or not has_settled(self.settled.outcome).any():
             shapes = (count, count, (count, n + len(model.watched)), (count, n), (count, n))
             numbers = [np.empty(shape, np.int32 if k == 1 else rows.dtype) for k, shape in enumerate(shapes)]
         else:
@@ -165,7 +165,7 @@ class _Stages:
         for outcome in (EQUILIBRIUM, CYCLE):
             self._follow_paths(which[self.settled.outcome[which] == outcome], outcome)
         claimed = self.settled.outcome[which]
-        self._audit(which[_has_claim(claimed)])
+        self._audit(which[has_settled(claimed)])
         for outcome in (EQUILIBRIUM, CYCLE):
             failed = which[(claimed == outcome) & (self.settled.outcome[which] == UNRESOLVED)]
             self._fall_back(failed, outcome, take(self.settled.orbit, failed))
@@ -274,7 +274,7 @@ class _Stages:
             getattr(result, name)[which[passed]] = getattr(found, name)[passed]
 
 
-def _has_claim(outcome: np.ndarray) -> np.ndarray:
+def has_settled(outcome: np.ndarray) -> np.ndarray:
     return (outcome == EQUILIBRIUM) | (outcome == CYCLE)
 
 

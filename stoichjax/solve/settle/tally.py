@@ -40,7 +40,12 @@ def tallying(model: Model, logged: Values, watched: tuple[str, ...] = ()) -> loo
         def tallied(low: Scalar, high: Scalar, area: Scalar, log: Scalar, *cubic: Scalar) -> Values:
             a, b, da, db = cubic
             middle, turning = (a + b) / 2 + (da - db) / 8, _turning_value(*cubic)
-            return _least(low, turning, b), _greatest(high, turning, b), area + h * _mean(*cubic, middle, log), middle
+            return (
+                _least(low, turning, b),
+                _greatest(high, turning, b),
+                area + h * _mean(a, b, da, db, middle, log),
+                middle,
+            )
 
         lows, highs, areas, middle = zip(*statewise(tallied, *tally[:3], logged, z, step.end, *step.slopes))
         # A watched quantity has no slopes of its own; they come from the parabola through three values.

@@ -61,7 +61,7 @@ def explicit(
     step = Step(unpacked(end), errors, (unpacked(first), unpacked(last)), seen, tableau.stages[middle][0])
     if units is not None:
         # The last two stages differ mostly along the fastest mode (Hairer and Wanner 1996, section IV.2).
-        nudge, response = (_squared_distance(*each[-2:], packed(units)) for each in (points, rates))
+        nudge, response = (_squared_distance(each[-2], each[-1], packed(units)) for each in (points, rates))
         step = step._replace(is_stiff=h * h * response > (_HELD_BACK * tableau.stable_up_to) ** 2 * nudge)
     if not dense:
         return step

@@ -30,10 +30,9 @@ def tableau_of(method: str) -> Tableau:
         return Tableau(stages, [given.E5.tolist(), given.E3.tolist()], 6.1, dense_stages, given.D.tolist())
     import diffrax
 
-    solver, bound = {"tsit5": (diffrax.Tsit5, 3.5), "dopri5": (diffrax.Dopri5, 3.3), "dopri8": (diffrax.Dopri8, 5.2)}[
-        method
-    ]
-    return Tableau(_stages(solver.tableau.c, solver.tableau.a_lower), [solver.tableau.b_error.tolist()], bound)
+    name, bound = {"tsit5": ("Tsit5", 3.5), "dopri5": ("Dopri5", 3.3), "dopri8": ("Dopri8", 5.2)}[method]
+    tableau = getattr(diffrax, name).tableau
+    return Tableau(_stages(tableau.c, tableau.a_lower), [tableau.b_error.tolist()], bound)
 
 
 def _stages(nodes: np.ndarray | Row, rows: list[np.ndarray] | tuple[np.ndarray, ...]) -> list[tuple[float, Row]]:
