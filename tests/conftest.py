@@ -34,6 +34,11 @@ settings.load_profile("seeded")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("signals") and not hasattr(signal, "SIGKILL"):
         pytest.skip("this system has no POSIX signals")
+    if item.get_closest_marker("gpu"):
+        import jax
+
+        if jax.default_backend() != "gpu":
+            pytest.skip("this machine has no GPU")
 
 
 @pytest.fixture

@@ -144,7 +144,7 @@ def test_aligned_names_may_hold_spaces_and_a_gap_stays_in_its_column(read):
         ("1.3.24", "22.3.24"),
         ("1-Mar-24", "22-Mar-24"),
         ("March 1, 2024", "22 March 2024"),
-        ("2024-03-01T01:00:00+01:00", "2024/03/22 00:00"),
+        ("2024-03-01T01:00:00+01:00", "2024/03/22 00:00Z"),
     ],
 )
 def test_dates(read, dates):
