@@ -21,6 +21,7 @@ _TIGHT = 1e-6  # from this rtol down, order 8 takes a time series less work than
 # The stiff method costs a compilation. So a job's members may first take so many steps in all that stability limits,
 # and each of them at least and at most so many.
 _PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 100_000, 60, 10_000
+_FEW = 100  # members
 _STEPS_FOR_A_STOP = 100  # the default budget allows this many for each knot and listed event, over all laps
 _STATIC = {"static": True}
 
@@ -88,6 +89,10 @@ class Settings:
     def switching(self) -> "Settings":
         """Each member changes between an explicit method and the stiff one, as often as it needs."""
         return dataclasses.replace(self, solver=f"tsit5+{STIFF_SOLVER}", may_stiffen=False, interpolates=False)
+
+    def handed_over(self) -> "Settings":
+        """For members that have proved stiff. A small job is spared the compilation of two methods."""
+        return self.switching() if self.patience <= _PATIENCE // _FEW else self.stiffened()
 
     def for_members(self, count: int) -> "Settings":
         """The settings for a whole job of that size, however it is cut into chunks."""

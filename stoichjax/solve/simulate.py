@@ -50,7 +50,7 @@ def simulate(
     own = start, (np.float64(t_start), distinct[-1]), Series(distinct)
     found, last = for_one(_recorded, model, settings, *own)
     if last.phase != ARRIVED and settings.may_stiffen and not last.sliding:
-        settings = settings.switching()
+        settings = settings.handed_over()
         found, last = for_one(_recorded, model, settings, *own)
     if last.phase != ARRIVED or not all(np.isfinite(found[name]).all() for name in model.states):
         raise _gave_up(last, distinct[-1])

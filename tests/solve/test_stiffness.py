@@ -1,6 +1,7 @@
 """Changing between methods, sparse Jacobians, and the order and interpolation of time series."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from stoichjax.solve import linear, sparsity, trajectory
 from stoichjax.solve.engines import for_one
 from stoichjax.solve.options import resolve
 from stoichjax.solve.stepper import loop, stiffness
+
+CULTURES = Path(__file__).parents[1] / "data" / "cultures"
 
 
 class Relaxing(sj.Model):
@@ -52,10 +55,11 @@ def test_a_member_changes_to_the_stiff_method_and_back():
     assert steps[-1] < 5_000  # an explicit method needs 500,000
 
 
-def test_each_member_of_an_ensemble_gets_the_method_that_it_needs():
+@pytest.mark.parametrize("count", [3, pytest.param(120, marks=pytest.mark.slow)])
+def test_each_member_of_an_ensemble_gets_the_method_that_it_needs(count):
     times, options = np.linspace(0, 30, 7), sj.Options(max_steps=30_000)
-    run = sj.simulate(Relaxing(), times=times, vary={"fast": [0, 1e6, 1e9]}, options=options)
-    np.testing.assert_allclose(run.x, np.tile(np.cos(times), (3, 1)), atol=1e-9)
+    run = sj.simulate(Relaxing(), times=times, vary={"fast": np.geomspace(1, 1e9, count)}, options=options)
+    np.testing.assert_allclose(run.x, np.tile(np.cos(times), (count, 1)), atol=1e-9)
 
 
 def test_the_method_changes_only_on_repeated_evidence():
@@ -162,3 +166,13 @@ def test_a_large_model_finds_a_weak_cycle_although_its_first_laps_carry_no_slope
     np.testing.assert_allclose(
         [found.period[1:], found.x0_max[1:]], [[2 * np.pi] * 2, np.sqrt([0.002, 0.5])], rtol=1e-5
     )
+
+
+@pytest.mark.slow
+def test_a_stiff_map_is_the_same_with_either_way_to_the_stiff_method():
+    droop, axes = sj.model(str(CULTURES / "droop.toml")), {"I_in": "10:300:12", "P_in": "5:100:12"}
+    switching, fixed = (sj.sweep(droop, axes, options=sj.Options(solver=name)) for name in ("auto", "rodas5p"))
+    assert set(sj.labels(fixed).outcome.values.flat) == {"equilibrium", "cycle"}
+    for name in ("outcome", "period", "Z_mean", "A_max"):
+        np.testing.assert_allclose(np.asarray(switching[name], float), np.asarray(fixed[name], float), rtol=2e-5)
+    assert sj.sweep(droop, axes, chunk_size=50).identical(switching)

@@ -139,7 +139,7 @@ class SeriesJob:
         if first is not function:  # our stepper can follow a density to zero, and tell why a member stopped
             yield function, settings
         if settings.may_stiffen:
-            yield function, settings.switching()
+            yield function, settings.handed_over()
 
     def _suits_diffrax(self) -> bool:
         """Only the package's stepper knows of noise, events, jumps, the knots of inputs, pulses and DOP853."""

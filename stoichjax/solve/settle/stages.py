@@ -68,8 +68,7 @@ def attractor_of(model: Model, start: Values, settings: Settings) -> tuple[Attra
     rows = row_of(model, start)[None]
     found = attractors(Engine(lanes=1), model, settings, rows)
     for _, others in retries(model, settings, rows, found):
-        # One member is spared the compilation of two methods.
-        return attractor_of(model, start, others.stiffened() if others.solver != settings.solver else others)
+        return attractor_of(model, start, others)
     return take(found, 0), settings
 
 
@@ -89,7 +88,7 @@ def retries(
 ) -> Iterator[tuple[np.ndarray, Settings]]:
     """The members that must start again, with the settings that they need."""
     if (stiff := result.outcome == RUNNING).any():
-        yield stiff, settings.switching()
+        yield stiff, settings.handed_over()
     # The model's own cycle does not lock to a forcing that has no strength, and would pass for a torus.
     if settings.forced and (unlocked := np.isin(result.reason, (TORUS, BUDGET))).any():
         unlocked[unlocked] = Engine(lanes=1).map(_is_unforced, model, settings, rows[unlocked])
