@@ -60,7 +60,7 @@ def run(side, device):
     try:
         from peers import taylor
     except ImportError:
-        print("\nheyoka is left out, as it is not installed: pip install '.[taylor]'")
+        print("\nheyoka is left out, as it is not installed: pip install --only-binary heyoka '.[taylor]'")
         return
     lines = []
     for label, problem in _problems(side, taylor).items():

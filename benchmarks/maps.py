@@ -26,9 +26,8 @@ def _first_call(solve, rows):
 def settled(side, device):
     """Each peer gets the loosest settings at which 99% of the checked cells have the right outcome and period.
 
-    Numba stops each cell once it has settled, and SciPy and the C loop are told those times for nothing.
-    Plain `vmap` runs all cells
-    to one horizon. The peers' periods are read off their final states afterwards, at no cost to them.
+    Numba stops each cell once it has settled, and SciPy and the C loop are told those times for nothing. Plain `vmap`
+    runs all cells to one horizon. The peers' periods are read off their final states afterwards, at no cost to them.
     """
     rows, model = rows_of(plane(side)), sj.model("lemming")
     checked = sample(512, len(rows))

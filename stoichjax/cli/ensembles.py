@@ -23,7 +23,7 @@ _FLAGS = {
     "resume": Flag(bool, None, "Go on with the .zarr store.", False),
     "overwrite": Flag(bool, None, "Replace the .zarr store.", False),
     "device": Flag(str, "NAME", "auto, cpu, gpu, or one of several: gpu:1.", "auto"),
-    "threads": Flag(int, "N", "Chunks at once; by default one for each core or GPU."),
+    "threads": Flag(int, "N", "Chunks at once; by default one for each core, or four for each GPU."),
     "chunk_size": Flag(int, "N", "The most cells or members in a chunk."),
     "scheduler": Flag(str, "ADDRESS", "Compute on this Dask cluster."),
     "quiet": Flag(bool, None, "Show no progress bar.", False),

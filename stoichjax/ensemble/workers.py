@@ -30,9 +30,7 @@ from stoichjax.solve.options import Settings
 CPU_LANES, ACCELERATOR_LANES = 64, 16_384
 CPU_CHUNK, ACCELERATOR_CHUNK = 16_384, 524_288
 _SHARE = 4  # threads that may join in one chunk, so that a small map, or the end of a large one, uses every core
-_CHUNKS_ON_A_GPU = (
-    4  # under way at once, so that the host's work and one chunk's stragglers overlap the others' launches
-)
+_CHUNKS_ON_A_GPU = 4  # at once, so that the host's work and one chunk's stragglers overlap the others' launches
 # What `auto` gives a GPU. Less work than this many cells of a sweep is done before its kernel would be compiled, and
 # with more states NVIDIA's compiler takes minutes.
 _LEAST_FOR_A_GPU, _MOST_STATES_ON_A_GPU = 200_000, 8
