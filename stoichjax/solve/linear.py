@@ -80,9 +80,8 @@ def factorize(matrix: Array | Mapping[tuple[int, int], Any]) -> Solver:
     order = sparsity.pivots(pattern)
     if n <= _WRITTEN_OUT or sum(pivot.work for pivot in order) <= _WORK_FOR_A_ROW * n:
         return _eliminate(entries, order)
-    return factorize(
-        jnp.zeros((n, n), entries[0, 0].dtype).at[tuple(zip(*entries))].set(jnp.stack([*entries.values()]))
-    )
+    zero = jnp.zeros_like(entries[0, 0])
+    return factorize(jnp.stack([entries.get(place, zero) for place in np.ndindex(n, n)]).reshape(n, n))
 
 
 def _eliminate(entries: dict[tuple[int, int], Any], order: list[sparsity.Pivot]) -> Solver:

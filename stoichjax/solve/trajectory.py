@@ -10,12 +10,13 @@ from jax import Array
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.inspect import feasible
-from stoichjax.models.symbolic.equations import has_jumps
+from stoichjax.models.symbolic.equations import equations_of, has_jumps
 from stoichjax.solve.coordinates import decode, encode
 from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import loop
 
 _MANY_TIMES = 1000  # interpolating nearly doubles the cost of the steps, which fewer outputs seldom repay
+_LONG = 2000  # operations in the rates. Order 8 compiles twice as many copies of them, which is then too much.
 
 
 def follow(
@@ -53,6 +54,8 @@ def time_series(
 
 def with_outputs(settings: Settings, model: Model, count: int) -> Settings:
     """The settings for a time series without noise, at `count` times. Between stops there is little to interpolate."""
+    if settings.may_stiffen and len(equations_of(model).nodes) > _LONG:
+        return settings
     has_stops = bool(events_of(model)) or has_jumps(model)
     return settings.for_time_series(interpolates=count >= _MANY_TIMES and not has_stops)
 

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from known import words
@@ -10,7 +11,7 @@ from laboratory.comparison import load
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from stoichjax.solve.settle import stages
+from stoichjax.ensemble import job
 from stoichjax.solve.settle.member import CYCLE
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
@@ -135,7 +136,8 @@ def test_a_total_that_only_a_high_state_breaks_is_not_kept():
 @slow
 def test_a_saddle_is_no_attractor():
     found = sj.sweep(culture("patches"), {"a": [2]}, starts=16)
-    assert found.attractors.item() == 2 and found.x1_mean.item() == pytest.approx(1 / 3)
+    assert found.attractors.item() == 2 and found.x1_basin.item() + found.x2_basin.item() == 1
+    assert 0.25 < found.x1_basin.item() < 0.75
     grazer = sj.model(EXAMPLES / "grazer.toml")
     first, value = next(iter(grazer.parameters.items()))
     found = sj.sweep(grazer, {first: [value]}, init={"y": 0}, starts=16)
@@ -217,18 +219,19 @@ def test_a_pool_that_is_all_but_empty_takes_inflow_again():
 
 def test_a_false_claim_fails_the_audit_and_falls_back_on_a_plain_run(monkeypatch):
     """The search is made to say that the algae of a healthy culture die out, and that they peak elsewhere."""
-    search = stages._Stages.search_again
+    search, falsified = job.settle_all, []
 
-    def falsified(self):
-        search(self)
-        assert (self.settled.outcome == CYCLE).all()
-        self.settled.orbit.gone[0, 1] = True
-        self.settled.orbit.z[1, 1] -= 0.01
-        self.settled.orbit.gone[2, 0] = True
+    def falsify(*arguments):
+        settled = jax.tree.map(np.array, search(*arguments))
+        falsified.append(settled.outcome.tolist())
+        settled.orbit.gone[0, 1] = True
+        settled.orbit.z[1, 1] -= 0.01
+        settled.orbit.gone[2, 0] = True
+        return settled
 
-    monkeypatch.setattr(stages._Stages, "search_again", falsified)
+    monkeypatch.setattr(job, "settle_all", falsify)
     found = sj.sweep(culture("transfers", Ks=0.01), {"A0": [0.01, 0.02, 0.03]}, threads=1)
-    assert found.A_persists.all() and found.N_persists.all()
+    assert falsified == [[CYCLE] * 3] and found.A_persists.all() and found.N_persists.all()
     np.testing.assert_allclose(found.A_mean, 0.762398, rtol=1e-6)
 
 

@@ -187,7 +187,7 @@ def _double(
     def change_between(old: _Position, new: _Position, left_out: Array, largest: Array) -> Array:
         """Relative to the tolerance."""
         (low, high, mean), old_mean = _levels(new, n), _levels(old, n)[2]
-        size = jnp.maximum(orbit.sizes(low, high), NEAR_ZERO * largest * ~logged)
+        size = orbit._replace(least=NEAR_ZERO * largest * ~logged).sizes(low, high)  # the search's own may be far off
         weight = jnp.where(left_out, 0, 1 / jnp.where(logged | (size == 0), 1, size))
         # Where a pool is as good as empty, its mean stands in for its logarithm.
         empty = is_empty(new) & is_empty(old)
