@@ -20,7 +20,7 @@ def _problems(side, taylor):
         "Lorenz": (Lorenz(), taylor.lorenz, "rho", np.linspace(0, 21, 16 * side**2), 1.0),
         "Hastings-Powell": (sj.model(str(FOOD_CHAIN)), taylor.food_chain, "b1", np.linspace(2, 3.2, 32 * side), 500.0),
         "Lemming": (sj.model("lemming"), taylor.lemming, "b", np.linspace(0.3, 0.7, 16 * side), 100.0),
-        "A web of 30 states": (food_web(30), taylor.food_web, "S", np.linspace(0.3, 6, 2 * side), 500.0),
+        "A web of 30 states": (food_web(30), taylor.food_web, "S", np.linspace(0.3, 6, 8 * side), 500.0),
     }
 
 

@@ -98,13 +98,14 @@ class Settings:
         """The settings for a whole job of that size, however it is cut into chunks."""
         return dataclasses.replace(self, patience=min(max(_PATIENCE // count, _LEAST_PATIENCE), _MOST_PATIENCE))
 
-    def for_time_series(self, interpolates: bool) -> "Settings":
+    def for_time_series(self, interpolates: bool, runs_freely: bool) -> "Settings":
         """With the order that suits the tolerance, if the solver is our own choice.
 
-        Of the two methods of order 8, Dopri8 takes the better steps, and only DOP853 has an interpolant to match.
+        Order 8 also suits any run that seldom has to cut a step short. Of its two methods, Dopri8 takes the better
+        steps, and only DOP853 has an interpolant to match.
         """
         solver = self.solver
-        if self.may_stiffen and self.rtol <= _TIGHT:
+        if self.may_stiffen and (self.rtol <= _TIGHT or runs_freely):
             solver = INTERPOLATING_SOLVER if interpolates else "dopri8"
         return dataclasses.replace(self, solver=solver, interpolates=interpolates and solver == INTERPOLATING_SOLVER)
 

@@ -16,6 +16,7 @@ from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import loop
 
 _MANY_TIMES = 1000  # interpolating nearly doubles the cost of the steps, which fewer outputs seldom repay
+_FEW_TIMES = 10
 _LONG = 2000  # operations in the rates. Order 8 compiles twice as many copies of them, which is then too much.
 
 
@@ -57,7 +58,7 @@ def with_outputs(settings: Settings, model: Model, count: int) -> Settings:
     if settings.may_stiffen and len(equations_of(model).nodes) > _LONG:
         return settings
     has_stops = bool(events_of(model)) or has_jumps(model)
-    return settings.for_time_series(interpolates=count >= _MANY_TIMES and not has_stops)
+    return settings.for_time_series(count >= _MANY_TIMES and not has_stops, count <= _FEW_TIMES and not has_stops)
 
 
 def goal_until(logged: Values, until: Scalar, settings: Settings, rough: bool = False) -> loop.Goal:

@@ -140,9 +140,6 @@ class SeriesJob:
             yield function, settings
         if settings.may_stiffen:
             yield function, settings.handed_over()
-            # At a tight tolerance a fast mode can shorten explicit steps before stability does, which no count sees.
-            if settings.handed_over() != settings.stiffened():
-                yield function, settings.stiffened()
 
     def _suits_diffrax(self) -> bool:
         """Only the package's stepper knows of noise, events, jumps, the knots of inputs, pulses and DOP853."""

@@ -18,8 +18,6 @@ from stoichjax.solve.stepper.tableaus import Row, Tableau
 
 Probe = Callable[[Scalar, Values], Evaluated]
 
-_HELD_BACK = 0.6  # of a method's bound of stability. Accuracy alone keeps its steps well below this.
-_TOO_LONG = 2.0  # the step times the fastest rate, past which an explicit method could not keep up
 _CHECKED_AT = 0.45  # the fraction of a step at which an interpolant is put into the equations: far from its stages
 _DEFECT_SHARE = 0.1  # an error that changes its sign several times in a step is about this share of its slope
 
@@ -30,7 +28,7 @@ class Step(NamedTuple):
     slopes: tuple[Values, Values]  # h z' at both ends, for Hermite interpolation
     probes: tuple[Evaluated, Evaluated, Evaluated]  # at the start, inside and at the end
     inside: float  # the fraction of the step at which the middle probe lies
-    is_stiff: Any = False  # stability, and not accuracy, limits an explicit step here
+    reach: Any = (0.0, 1.0)  # the step times the fastest rate, squared, as a numerator and a denominator
     dense: Any = ()  # the interpolant, if one was asked for: see `interpolated`
     dense_error: Values = ()
 
@@ -62,7 +60,7 @@ def explicit(
     if units is not None:
         # The last two stages differ mostly along the fastest mode (Hairer and Wanner 1996, section IV.2).
         nudge, response = (_squared_distance(each[-2], each[-1], packed(units)) for each in (points, rates))
-        step = step._replace(is_stiff=h * h * response > (_HELD_BACK * tableau.stable_up_to) ** 2 * nudge)
+        step = step._replace(reach=(h * h * response, nudge))
     if not dense:
         return step
     add_stages(tableau.dense_stages)
@@ -72,6 +70,17 @@ def explicit(
     point, slope = jax.jvp(functools.partial(interpolated, terms), (at,), (jnp.ones_like(at),))
     defect = tuple(_DEFECT_SHARE * (h * rate - own) for rate, own in zip(probe(t + at * h, point).rates, slope))
     return step._replace(dense=terms, dense_error=defect)
+
+
+def with_reach_of_error(step: Step, probe: Probe, t: Scalar, h: Scalar, units: Values) -> Step:
+    """The step with the rate of the mode that limits it, for one more evaluation.
+
+    At a tight tolerance a fast mode is held so small that it shows in the error, but not between the stages.
+    """
+    t, h, end, error = jax.lax.stop_gradient((t, h, step.end, step.errors[0]))
+    response, none = jax.jvp(lambda z: probe(t + h, z).rates, (end,), (error,))[1], packed([0 * h] * len(end))
+    nudge, response = (_squared_distance(packed(each), none, packed(units)) for each in (error, response))
+    return step._replace(reach=(h * h * response, nudge))
 
 
 def interpolated(dense: Any, s: Scalar) -> Values:
@@ -93,8 +102,8 @@ def stiff(pattern: np.ndarray, probe: Probe, t: Scalar, z: Values, h: Scalar) ->
     first = tuple(b - a + d[0] for a, b, d in zip(z, end, dense))
     last = tuple(b - a - d[0] - d[1] - d[2] for a, b, d in zip(z, end, dense))
     # A fast decay shows on the diagonal, whose sum is that of the eigenvalues, in any units.
-    is_stiff = h * jnp.max(jnp.abs(jnp.stack(diagonal))) > _TOO_LONG
-    return Step(end, (error,), (first, last), (probe(t, z), probe(t + h / 2, middle), probe(t + h, end)), 0.5, is_stiff)
+    reach = (h * jnp.max(jnp.abs(jnp.stack(diagonal)))) ** 2, 1.0
+    return Step(end, (error,), (first, last), (probe(t, z), probe(t + h / 2, middle), probe(t + h, end)), 0.5, reach)
 
 
 def _squared_distance(a: Any, b: Any, units: Any) -> Scalar:

@@ -50,6 +50,8 @@ class Stepper:
         """With `dense`, each step has an interpolant that is as accurate as its end."""
         self.model, self.goal, self.methods, self.observe, self.dense = model, goal, methods_of(solver), observe, dense
         self._counts_stiffness = len(self.methods) > 1 or goal.patience is not None
+        counted = self.methods if self._counts_stiffness else []
+        self._limiting_reach = {method: stiffness.limiting_reach(method, self.methods, goal.rtol) for method in counted}
         graph = equations_of(model, z)
         self.uses_time, self.has_jumps = graph.uses_time, graph.has_jumps
         self.can_run_out = structure_of(model).can_run_out
@@ -106,7 +108,9 @@ class Stepper:
         at_edge = ~inside & control.barely_moves(start, judged.end, self.goal.logged)
         gives_up = too_short | at_edge
         if self._counts_stiffness:
-            count, is_too_stiff = self._stiffness(count, judged, error, t, size, end_time if output is None else output)
+            stop = end_time if output is None else output
+            room = jnp.inf if stop is None else stop_gradient(stop - t) / size
+            count, is_too_stiff = self._stiffness(method, count, step, error, room)
             gives_up |= is_too_stiff
         phase = jnp.where(arrived, ARRIVED, jnp.where(gives_up, STUCK, phase))
         return Stride(Integrator(t, z, h, phase, steps + 1, sliding, count), sides, landing.aim, tally, halted, near)
@@ -151,15 +155,16 @@ class Stepper:
     def _attempt(self, method: str, probe: methods.Probe, t: Scalar, z: Values, h: Scalar, atols: Values) -> Step:
         if method == STIFF_SOLVER:
             return methods.stiff(structure_of(self.model).reads, probe, t, z, h)
-        units = (
-            control.units(stop_gradient(z), self.goal.logged, self.goal.rtol, atols) if self._counts_stiffness else None
-        )
-        return methods.explicit(tableau_of(method), probe, t, z, h, units, self.dense)
+        if not self._counts_stiffness:
+            return methods.explicit(tableau_of(method), probe, t, z, h, None, self.dense)
+        units = control.units(stop_gradient(z), self.goal.logged, self.goal.rtol, atols)
+        step = methods.explicit(tableau_of(method), probe, t, z, h, units, self.dense)
+        return methods.with_reach_of_error(step, probe, t, h, units) if len(self.methods) > 1 else step
 
-    def _stiffness(self, old: Array, step: Step, error: Scalar, t: Scalar, size: Scalar, stop: Scalar | None) -> Any:
+    def _stiffness(self, method: str, old: Array, step: Step, error: Scalar, room: Scalar) -> Any:
         """The new count, and whether to give up. A step that failed says nothing, as it may have run into anything."""
-        room = jnp.inf if stop is None else stop_gradient(stop - t) / size
-        new = jnp.where(error <= 1, stiffness.counted(old, step.is_stiff, room), old)
+        (above, below), limit = stop_gradient((step.reach, self._limiting_reach[method]))
+        new = jnp.where(error <= 1, stiffness.counted(old, above > limit**2 * below, room), old)
         if len(self.methods) > 1:
             return stiffness.with_hysteresis(old, new), False
         return new, stiffness.is_past(self.goal.patience, new, room)

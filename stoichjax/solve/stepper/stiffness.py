@@ -1,12 +1,29 @@
-"""Which method a member needs. Its *stiffness* counts up at each step that stability limits, and down at any other."""
+"""Which method a member needs. Its *stiffness* counts up at each step that a fast mode limits, and down at any other."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Scalar
+from stoichjax.solve.options import STIFF_SOLVER
+from stoichjax.solve.stepper.tableaus import tableau_of
 
+_HELD_BACK = 0.6  # of a method's bound of stability. Accuracy alone keeps its steps well below this.
+_UNRESOLVED = 40.0  # times the fifth root of the tolerance: far too long a step to follow the fastest mode
+_WAY_BACK = 0.25  # of the reach that calls for the stiff method. Lanes on different methods wait for each other.
 _EVIDENCE = 6  # steps that must speak for the other method before it takes over
 _ROOM = 4  # steps. With a stop nearer than this, the stiff method could gain nothing.
+
+
+def limiting_reach(method: str, methods: list[str], rtol: Scalar) -> Scalar:
+    """The step times the fastest rate beyond which a step of `method`, one of a solver's `methods`, counts as stiff.
+
+    At a tight tolerance a fast mode that has died away spoils an explicit method's order, and so shortens its steps
+    before stability does. That is worth acting on where the stiff method is at hand.
+    """
+    bound = _HELD_BACK * tableau_of(methods[0]).stable_up_to
+    if len(methods) == 1:
+        return bound
+    return jnp.minimum(bound, _UNRESOLVED * rtol**0.2) * (_WAY_BACK if method == STIFF_SOLVER else 1)
 
 
 def counted(stiffness: Array, is_stiff: Array, room: Scalar) -> Array:
