@@ -134,6 +134,20 @@ def test_a_total_that_only_a_high_state_breaks_is_not_kept():
 
 
 @slow
+def test_a_stage_that_an_event_empties_is_refilled_in_proportion_however_rare():
+    model = load("""
+    states = { A = 1.0, Z = 1.0, E = 0.0 }
+    parameters = { d = 2.0 }
+    equations = { A = "1 - A", Z = "-d * Z", E = "A * Z" }
+    events = [{ every = 1, set = { Z = "Z + E", E = "0" } }]
+    """)
+    each_day = np.exp(-2) + (1 - np.exp(-2)) / 2
+    np.testing.assert_allclose(sj.simulate(model, times=[200.5]).Z, each_day**200 * np.exp(-1), rtol=1e-7)
+    found = sj.sweep(model, {"d": [2.0]})
+    assert (found.outcome == "equilibrium").all() and not found.Z_persists.any()
+
+
+@slow
 def test_a_saddle_is_no_attractor():
     found = sj.sweep(culture("patches"), {"a": [2]}, starts=16)
     assert found.attractors.item() == 2 and found.x1_basin.item() + found.x2_basin.item() == 1

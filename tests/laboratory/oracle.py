@@ -176,6 +176,7 @@ def _repetition(run, points):
         stride = turns * max(len(levels) // (4 * turns), 1)
         late, early = levels[-1] - levels[-1 - stride], levels[-1 - stride] - levels[-1 - 2 * stride]
         falling = (levels[-1] < math.log(FAINT)) & (late < -1e-3) & (late < 0.8 * early)
+        falling &= levels[-1] < levels[-1 - turns]  # one that is on its way back from a deep trough is not
         dying = run.logged & (falling | (levels[-1] < ZERO / 2))
         late, early = (np.abs(change[~dying]).max(initial=0) for change in (late, early))
         gaps = np.abs(levels[-1 - turns : -1] - levels[-1])[:, ~dying].max(axis=1, initial=0)
@@ -195,6 +196,8 @@ def _measure(run, z, dying, stops, turns=1):
     if (path[:, dying] > math.log(10 * FAINT)).any():
         return None
     low, high = (np.where(run.logged, np.exp(np.minimum(v, 700)), v) for v in (path.min(axis=0), path.max(axis=0)))
+    if low.min() < -1e-4:
+        raise _NoVerdict("a pool has been stepped through zero")
     mean = sum(piece[-1, n:] for piece in pieces) / period
     persists = [not gone for gone in dying]
     for i in np.flatnonzero(~run.logged & (np.maximum(high, -low) < 1e-5)):
@@ -221,7 +224,7 @@ def _settle_forced(run):
         while len(points) <= laps:
             points.append(run.lap(points[-1], stops))
         if (found := _repetition(run, points)) and (verdict := _measure(run, points[-1], found[1], stops, found[0])):
-            if verdict.period and len(run.model.repeating) + len(run.switches) > 1:
+            if verdict.period and len(stops) > 1:
                 return verdict._replace(period=verdict.period / _repeats(run, points[-1], found[1], stops, found[0]))
             return verdict
         laps += max(laps // 6, 2)

@@ -119,7 +119,10 @@ def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar)
 
 
 def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Scalar, atols: Values) -> Values:
-    """`z`, with each density that had run out at what its `inflow` adds in `dt`, or at least at its tolerance."""
+    """`z`, with each density that had run out at what its `inflow` adds in `dt`.
+
+    One that cannot die out gets at least its tolerance. That would keep any other alive.
+    """
 
     def returned(v: Scalar, rate: Scalar, atol: Scalar, lift: Scalar, out: Any, has_no_inflow: bool) -> Scalar:
         if out is False or has_no_inflow:
@@ -131,7 +134,9 @@ def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Sca
         return jnp.where(out & (rate > 0), level, v)
 
     lifts, outs = view(model, z, logged).lifts, ran_out(model, z, logged)
-    return statewise(returned, z, stop_gradient(inflow), atols, lifts, outs, structure_of(model).proportional)
+    structure = structure_of(model)
+    least = [0.0 if face else atol for face, atol in zip(structure.faces, atols)]
+    return statewise(returned, z, stop_gradient(inflow), least, lifts, outs, structure.proportional)
 
 
 def any_changed(old: Any, new: Any) -> Array:

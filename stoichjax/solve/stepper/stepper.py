@@ -257,6 +257,10 @@ class Stepper:
         found = ratio(errors)
         if len(step.errors) > 1:
             found = control.of_higher_order(found, in_the_living(step.errors[1]))
+        # No tolerance covers what flows into an empty stage of a species, which may be rare without limit.
+        structure = structure_of(self.model)
+        for out, rate, face, is_unfed in zip(outs, step.probes[0].rates, structure.faces, structure.proportional):
+            found = jnp.where(out & (rate > 0), jnp.inf, found) if face and not is_unfed and out is not False else found
         return jnp.maximum(found, in_the_living(step.dense_error)) if step.dense_error else found
 
     def _through_zero(

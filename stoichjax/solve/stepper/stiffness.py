@@ -1,4 +1,4 @@
-"""Which method a member needs. Its *stiffness* counts up at each step that a fast mode limits, and down at any other."""
+"""Which method a member needs. Its *stiffness* counts up at a step that a fast mode limits, and down at any other."""
 
 import jax.numpy as jnp
 from jax import Array
