@@ -47,11 +47,22 @@ class Field(NamedTuple):
 def rows_of(model: Model, start: tuple[float, ...], cells: Mapping[str, np.ndarray], precision: str) -> np.ndarray:
     """A row for each cell: its parameters, then its start. `cells` has the values that differ from the model's."""
     defaults = dict(model.parameters) | dict(zip(start_names(model), start, strict=True))
+    if precision == "float32":
+        _check_range(model, defaults | {name: cells[name] for name in defaults.keys() & cells.keys()})
     rows = np.tile(np.array([*defaults.values()], precision), (len(next(iter(cells.values()))), 1))
     for column, name in zip(rows.T, defaults):
         if name in cells:
             column[:] = cells[name]
     return rows
+
+
+def _check_range(model: Model, values: Mapping[str, Any]) -> None:
+    """Refuse what float32 would make infinite, and a start that it would make zero."""
+    limits, starts = np.finfo(np.float32), start_names(model)
+    for name, sizes in ((name, np.abs(np.atleast_1d(each))) for name, each in values.items()):
+        lost = np.isfinite(sizes) & (sizes > limits.max) | (sizes > 0) & (sizes < limits.tiny) & (name in starts)
+        if lost.any():
+            raise InputError(f"{name} = {sizes[lost][0]:g} is out of float32's range. Use float64, or other units.")
 
 
 @dataclasses.dataclass(frozen=True)

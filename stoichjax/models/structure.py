@@ -53,7 +53,9 @@ class Structure:
 
         def vanishing(sets: np.ndarray) -> np.ndarray:
             found = [orders(graph.outputs, sets, self._usual) for graph in (self._rates, *self._recurring)]
-            return np.min(found, axis=0) > _VANISHING
+            # A store of nutrient cannot vanish without the biomass whose rate divides by it.
+            needed = (((found[0] < -_VANISHING) & ~sets) @ self.reads) & (sets.sum(axis=1, keepdims=True) > 1)
+            return (np.min(found, axis=0) > _VANISHING) & ~needed
 
         return least_faces(vanishing, self._densities & ~self.accumulators)
 

@@ -148,6 +148,36 @@ def test_a_stage_that_an_event_empties_is_refilled_in_proportion_however_rare():
 
 
 @slow
+def test_in_a_closed_jar_the_loser_dies_out_together_with_its_store():
+    model = load("""
+    states = { P = 5e-10, A = 0.4, SA = 4e-10, B = 0.3, SB = 2e-10 }
+    parameters = { v = 1.0 }
+    define = { f = "1e-9 * P / (1e-10 + P)" }
+    [equations]
+    P = "0.1 * (SA + SB) - f * (2 * A + v * B)"
+    A = "A * (1 - 4e-10 * A / SA) - 0.1 * A"
+    SA = "2 * f * A - 0.1 * SA"
+    B = "B * (1 - 4e-10 * B / SB) - 0.1 * B"
+    SB = "v * f * B - 0.1 * SB"
+    """)
+    found = sj.sweep(model, {"v": [1.0, 3.0]})
+    assert (found.outcome == "equilibrium").all()
+    assert [found[f"{name}_persists"].values.tolist() for name in ("A", "SA")] == [[True, False]] * 2
+    assert [found[f"{name}_persists"].values.tolist() for name in ("B", "SB")] == [[False, True]] * 2
+
+
+@slow
+def test_a_narrow_square_wave_keeps_the_period_of_its_forcing():
+    model = load("""
+    forcing_period = 1
+    states = { Q = 0.1 }
+    parameters = { V = 1000 }
+    equations = { Q = "V * (0.5 - Q) - step(0.5 - mod(t, 1)) * (Q - 0.05)" }
+    """)
+    np.testing.assert_allclose(sj.sweep(model, {"V": [10, 1000, 2e4, 2.5e5]}).period, 1)
+
+
+@slow
 def test_a_saddle_is_no_attractor():
     found = sj.sweep(culture("patches"), {"a": [2]}, starts=16)
     assert found.attractors.item() == 2 and found.x1_basin.item() + found.x2_basin.item() == 1

@@ -130,3 +130,16 @@ def test_a_real_gpu_regroups_its_stragglers():
     starts = np.arange(1, 1_000_001)
     found = compiled.run(collatz, None, starts, backend=Cuda("cuda:0"))
     assert found.max() == 524 and starts[found.argmax()] == 837_799
+
+
+@pytest.mark.parametrize(
+    ("command", "reason"),
+    [
+        ("simulate lemming --t-end 5 --precision float32 --init y=1e-60", "y0 = 1e-60 is out of float32's range"),
+        ("sweep lemming --precision float32 --vary P=0.2,1e40", "P = 1e+40 is out of float32's range"),
+        ("simulate lemming --t-end 5 --device banana", "Unknown device"),
+    ],
+)
+def test_what_a_device_cannot_do_is_refused(cli, command, reason):
+    run = cli(command)
+    assert run.status == 2 and reason in run.err

@@ -89,7 +89,7 @@ class SeriesJob:
             )
 
     def rows(self, cells: Cells) -> np.ndarray:
-        return rows_of(self.model, self.start, cells, "float64")
+        return rows_of(self.model, self.start, cells, self.precision).astype(float, copy=False)
 
     @float64()
     def steps(self, rows: np.ndarray, engine: Engine) -> np.ndarray:

@@ -22,6 +22,7 @@ from stoichjax.ensemble.series.draws import make_draws
 from stoichjax.ensemble.series.job import MEMBER, NOISY_RTOL, SeriesJob
 from stoichjax.ensemble.series.run import Summary, run
 from stoichjax.ensemble.series.summaries import LOSSES, QuantileSummary, RiskSummary, statuses_in
+from stoichjax.ensemble.workers import find_devices
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, unknown, whole
 from stoichjax.files import PathLike, protecting_inputs
 from stoichjax.models.base import Model, name_of, noise_of, states_of
@@ -120,6 +121,8 @@ def simulate(
     if below is None:
         _check_memory("One run", 8 * len(t) * len(single.attributes_of(model)), _FEWER_TIMES + ".")
     if is_single and not noisy and precision == "float64":
+        if device != "auto":
+            find_devices(device)  # one run stays on the CPU, but a wrong name is still an error
         return execution.saved(single.simulate(model, t_start=t_start, init=init, times=t, options=options))
     if not changing:
         start_of(model, init)

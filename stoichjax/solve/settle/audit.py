@@ -29,6 +29,7 @@ from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, logged_of
 
 _FRACTIONS = 12  # a declared period may be 2, 3, 4, 6 or 12 times the forcing's own
 _FLOOR_FED = 0.65  # as a power of the floor: a little above the highest level to which a faint face is raised
+_SAME_SWING = 0.05  # the share of its range by which a state may differ in a shorter period
 _MOST_PARTS = 10_000  # into which a period is cut
 
 
@@ -100,8 +101,17 @@ def is_at_floor(high: Array) -> Array:
 
 def is_same_orbit(lap: Period, other: Period, sizes: Array, counted: Array) -> Array:
     """Whether the means and maxima of two runs agree."""
-    differences = jnp.maximum(jnp.abs(lap.mean - other.mean), jnp.abs(lap.high - other.high))
-    return jnp.all(~counted | (differences <= 10 * precision_of(sizes).closure * sizes))
+    return jnp.all(~counted | (_apart(lap, other) <= 10 * precision_of(sizes).closure * sizes))
+
+
+def has_same_swing(part: Period, lap: Period, sizes: Array, counted: Array) -> Array:
+    """Whether a part of a lap has the means and maxima of the whole, judged by its range, however narrow that is."""
+    swing = lap.high - lap.low[: len(sizes)]
+    return jnp.all(~counted | (_apart(part, lap) <= _SAME_SWING * swing + precision_of(sizes).still / 4 * sizes))
+
+
+def _apart(lap: Period, other: Period) -> Array:
+    return jnp.maximum(jnp.abs(lap.mean - other.mean), jnp.abs(lap.high - other.high))
 
 
 def is_at_rest(rates: Array, jacobian: Array, gone: Array) -> Array:
@@ -140,7 +150,8 @@ def _of_cycle(model: Model, settings: Settings, claim: Settled) -> Audit:
         laps = jnp.where(wanted, jnp.where(shorter, peaks * part // 2, peaks), 0)
         new = measure(model, orbit._replace(z=z, peaks=laps), settings, rtol, limits.closure, part)
         closed = wanted & (new.gap <= limits.closure)
-        repeated = shorter & closed & is_same_orbit(new, lap, orbit.sizes(lap.low[:n], lap.high), ~orbit.gone)
+        compared = new, lap, orbit.sizes(lap.low[:n], lap.high), ~orbit.gone
+        repeated = shorter & closed & is_same_orbit(*compared) & has_same_swing(*compared)
         times = jnp.where(repeated, jnp.round(lap.period / new.period), 1).astype(jnp.int32)
         kept = wanted & ~shorter
         before, lap = choose(kept, (choose(count == 0, new, lap), new), (before, lap))
