@@ -16,6 +16,7 @@ from stoichjax.analysis.sensitivity import quantity_index
 from stoichjax.ensemble.basins import basins
 from stoichjax.ensemble.exponents import exponents
 from stoichjax.ensemble.lanes import settle_all
+from stoichjax.errors import InputError
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import start_names, unpack
 from stoichjax.models.structure import accumulators, signed_states
