@@ -106,6 +106,7 @@ def test_an_undeclared_total_gives_the_indices_of_a_declared_one():
         assert along.indices == pytest.approx(within.indices, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_harvest_hides_nothing_and_has_a_rate(cli):
     K = [0.1, 0.4, 0.75, 1.5]
     found, alone = sj.sweep(Harvest(), {"K": K}), sj.sweep(sj.model("rosenzweig-macarthur"), {"K": K})

@@ -154,6 +154,7 @@ def test_the_callers_axes_and_settings_are_kept(grid):
             sj.plot.sweep(grid, **bad)
 
 
+@pytest.mark.slow
 def test_the_second_process_draws_what_the_first_would_and_loads_no_more_than_it_needs(grid, tmp_path):
     sj.save(grid, tmp_path / "map.nc")
     script = """

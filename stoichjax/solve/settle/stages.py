@@ -273,7 +273,7 @@ class _Stages:
             getattr(result, name)[which[passed]] = getattr(found, name)[passed]
 
 
-def has_settled(outcome: np.ndarray) -> np.ndarray:
+def has_settled(outcome: Any) -> np.ndarray:
     return (outcome == EQUILIBRIUM) | (outcome == CYCLE)
 
 

@@ -67,6 +67,7 @@ def test_closed_forms(model, vary, expected):
     assert_points(sj.bifurcate(model, vary, cycles=False), expected)
 
 
+@pytest.mark.slow
 def test_a_conserved_total_whose_weights_are_varied():
     with pytest.warns(sj.StoichWarning, match="conserves"):
         assert_points(sj.bifurcate(known.ClosedCycle(m=2), {"q": (0.2, 1)}), [("transcritical", 0.5)])
@@ -178,6 +179,7 @@ def test_washout_does_not_depend_on_how_a_formula_is_spelt(tmp_path):
     assert diagram.multistable == []
 
 
+@pytest.mark.slow
 def test_a_harvest_hides_nothing_and_gets_its_rate(tmp_path):
     model, x = from_text(tmp_path, known.HARVEST), 0.0625 / 0.398
     diagram = sj.bifurcate(model, {"K": (0.05, 0.8)})

@@ -13,6 +13,7 @@ def by_kind(curves):
     return {kind: curves.isel(row=kinds == kind) for kind in set(kinds)}
 
 
+@pytest.mark.slow
 def test_andersen_curves_pass_through_the_reference_points():
     curves = sj.bifurcation_curves(sj.model("andersen"), {"N_T": (5, 50), "D": (0.005, 0.04)})
     found = by_kind(curves)

@@ -28,6 +28,7 @@ def test_invasion_of_a_cycle():
     np.testing.assert_allclose([invaded["k"].min(), invaded["k"].max()], [-0.5, -0.3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_torus_point_and_a_word_on_the_torus():
     with pytest.warns(sj.StoichWarning, match="torus"):
         diagram = sj.bifurcate(known.Spiral(), {"m": (-0.1, 0.05)})
@@ -36,6 +37,7 @@ def test_a_torus_point_and_a_word_on_the_torus():
     np.testing.assert_array_equal(cycles["stable"], cycles["m"] < 0)
 
 
+@pytest.mark.slow
 def test_a_loop_through_two_saddles_is_not_put_down_to_the_focus_between_them():
     diagram = sj.bifurcate(known.Eye(), {"m": (-0.1, 0.4)})
     assert_points(diagram, [("hopf", 0), ("heteroclinic", 0.25)], 1e-7)

@@ -77,6 +77,7 @@ def test_pulsed_births_double_their_period_as_rickers_map_does(tmp_path):
     np.testing.assert_allclose(first, [1, 2, 2.526467726], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_total_that_only_the_events_break_is_not_conserved(tmp_path, recwarn):
     diagram = sj.bifurcate(from_text(tmp_path, BATCHES), {"keep": (0.1, 0.9)})
     assert_points(diagram, [("cycle-transcritical", np.exp(-2 * 2 / 3))], 1e-8)
@@ -94,6 +95,7 @@ def test_stages_that_a_pulse_of_births_joins_invade_together(tmp_path):
     assert diagram.points[0].note == "J and A can invade above this value"
 
 
+@pytest.mark.slow
 def test_a_culled_orbit_folds_and_its_yield_is_reported(tmp_path):
     def time_to_regrow(x, keep):
         return 1 / (keep * x) - 1 / x + np.log((1 - keep * x) / (keep * (1 - x)))
