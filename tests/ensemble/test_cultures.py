@@ -178,6 +178,17 @@ def test_a_narrow_square_wave_keeps_the_period_of_its_forcing():
 
 
 @slow
+def test_adults_with_only_quadratic_deaths_die_out_if_they_have_no_young():
+    model = load("""
+    states = { A = 0.0, Z = 0.1, J = 0.0 }
+    parameters = { c = 0.2 }
+    equations = { A = "A * (1 - A - Z)", Z = "0.2 * J - c * Z^2", J = "A * Z - 0.3 * J" }
+    """)
+    found = sj.sweep(model, {"c": [0.004, 0.2, 5], "A0": [0, 0.1]})
+    assert found.outcome.isin(["equilibrium", "cycle"]).all() and (found.Z_persists == (found.A0 > 0)).all()
+
+
+@slow
 def test_a_saddle_is_no_attractor():
     found = sj.sweep(culture("patches"), {"a": [2]}, starts=16)
     assert found.attractors.item() == 2 and found.x1_basin.item() + found.x2_basin.item() == 1

@@ -29,6 +29,7 @@ from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, logged_of
 
 _FRACTIONS = 12  # a declared period may be 2, 3, 4, 6 or 12 times the forcing's own
 _FLOOR_FED = 0.65  # as a power of the floor: a little above the highest level to which a faint face is raised
+_FAINT = 0.3  # likewise: far above its square root
 _SAME_SWING = 0.05  # the share of its range by which a state may differ in a shorter period
 _MOST_PARTS = 10_000  # into which a period is cut
 
@@ -208,13 +209,24 @@ def linearized(model: Model, settings: Settings, point: Orbit) -> tuple[Array, A
     return jnp.where(counted, rate, 0), jnp.where(counted[:, None], jacobian * unit, 0)
 
 
+def _lives_on_the_gone(model: Model, state: Array, gone: Array, jacobian: Array) -> Array:
+    """Which faint densities owe their inflow to the floor. Under quadratic deaths they rest far above it."""
+    floor, lost = floor_of(state), gone & ~accumulators(model)
+    more, less = (
+        jnp.array(equations.rates(model, 0 * state[0], floored(model, tuple(jnp.where(lost, k * floor, state)))))
+        for k in (2, 1)
+    )
+    return (state < floor**_FAINT) & (more - less > 0.1 * state * jnp.abs(diagonal(jacobian)))
+
+
 def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     """The rates at the point, with the species that die out lowered to a trace."""
     point, limits = claim.orbit, precision_of(claim.tolerance)
     rare, eye = rare_states(model, point), jnp.eye(len(point.z), dtype=point.z.dtype)
     rates, jacobian = linearized(model, settings, point._replace(z=point.z - FADE * rare))
     state = jnp.stack(decode(model, tuple(point.z), tuple(point.logged)))
-    gone = point.gone | (pools.fed(model) & (is_rounding(jacobian) | is_at_floor(state)))
+    is_empty = is_rounding(jacobian) | is_at_floor(state) | _lives_on_the_gone(model, state, point.gone, jacobian)
+    gone = point.gone | (pools.fed(model) & is_empty)
     within = jnp.where(~gone[:, None] & ~gone, jacobian, 0)
     # On a continuum, all that is left of the Jacobian may be the doing of the last of the gone.
     residue = jnp.max(jnp.where(~gone[:, None] & gone, jnp.abs(jacobian), 0)) + floor_of(within) ** 0.9
