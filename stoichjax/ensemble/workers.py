@@ -98,7 +98,6 @@ def engine_on(device: Any, stop: threading.Event, threads: int, share: int = _SH
 
 def compute_shrinking(job: Work, cells: Mapping[str, np.ndarray], engine: Engine) -> tuple[Fields, Engine]:
     """Compute cells, halving the batch whenever the device runs out of memory. Also returns the engine that fitted."""
-    count = count_of(dict(cells))
     while True:
         try:
             return _in_batches(job, cells, engine), engine
@@ -107,6 +106,7 @@ def compute_shrinking(job: Work, cells: Mapping[str, np.ndarray], engine: Engine
                 raise
             engine = dataclasses.replace(engine, lanes=engine.lanes // 2)
         except MemoryError:
+            count = count_of(dict(cells))
             engine = dataclasses.replace(engine, batch=min(engine.batch or count, count) // 2)
         if 0 in (engine.lanes, engine.batch):
             raise NoAnswerError(f"{engine.device} has no memory for one member. Free some, or choose another --device.")
