@@ -68,6 +68,8 @@ class Lowering:
         if name == "cond":  # as under `vmap`, every branch runs
             branches = [self.run(branch, *operands[1:]) for branch in params["branches"]]
             return [arrays.pick(values_of(operands[0])[()], choices) for choices in zip(*branches)]
+        if name == "unstack" and not equation.outvars:  # of an empty array
+            return []
         if not equation.outvars:
             raise Unsupported(f"the JAX primitive {name}")
         operands = [operand if isinstance(operand, Stored) else values_of(operand) for operand in operands]
