@@ -93,6 +93,7 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "sign": _sign,
     "ceil": lambda x: -apply("floor", -x),
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
     "rsqrt": lambda x: 1 / apply("sqrt", x),
     "is_finite": lambda x: abs(x) < math.inf,
     "select_n": lambda index, *choices: arrays.pick(index, choices),
