@@ -148,13 +148,12 @@ def test_every_elementwise_rule_is_among_those_tried():
     text = str([jax.make_jaxpr(of_reals)(1.0, 1.0), jax.make_jaxpr(of_integers)(1, 1)])
     text += str(jax.make_jaxpr(of_arrays)(np.ones(4), np.ones((3, 4)), 1))
     untried = {name for name in (*ELEMENTWISE, *THROUGH_LIBRARY, *LIBRARY) if f" {name}" not in text}
-    assert untried <= {
-        "fmod",
-        "copy_p",
-        "real",
-        "lt_to",
-        "le_to",
-    }  # C's rem, two that JAX seldom writes, and two in searches
+    # C's rem, two that JAX seldom writes, two in searches, and one that only newer JAX has, which is tried below
+    assert untried <= {"fmod", "copy_p", "real", "lt_to", "le_to", "one_minus_square"}
+
+
+def test_one_minus_a_square_keeps_its_digits_near_one():
+    assert ELEMENTWISE["one_minus_square"](1 - 2.0**-30) == 2.0**-29 - 2.0**-60
 
 
 def random_program(seed):
