@@ -16,7 +16,7 @@ from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import loop
 
 _MANY_TIMES = 1000  # interpolating nearly doubles the cost of the steps, which fewer outputs seldom repay
-_FEW_TIMES = 10
+_FEW_TIMES = 10  # so few outputs cut hardly any step short
 _LONG = 2000  # operations in the rates. Order 8 compiles twice as many copies of them, which is then too much.
 
 

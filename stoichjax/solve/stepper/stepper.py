@@ -1,5 +1,6 @@
 """The two moves of a run: a step of the method, and a jump across an event or a switch."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -155,11 +156,13 @@ class Stepper:
     def _attempt(self, method: str, probe: methods.Probe, t: Scalar, z: Values, h: Scalar, atols: Values) -> Step:
         if method == STIFF_SOLVER:
             return methods.stiff(structure_of(self.model).reads, probe, t, z, h)
+        explicit = functools.partial(methods.explicit, tableau_of(method), probe, t, z, h, dense=self.dense)
         if not self._counts_stiffness:
-            return methods.explicit(tableau_of(method), probe, t, z, h, None, self.dense)
+            return explicit(None)
         units = control.units(stop_gradient(z), self.goal.logged, self.goal.rtol, atols)
-        step = methods.explicit(tableau_of(method), probe, t, z, h, units, self.dense)
-        return methods.with_reach_of_error(step, probe, t, h, units) if len(self.methods) > 1 else step
+        if len(self.methods) > 1:
+            return methods.with_reach_of_error(explicit(None), probe, t, h, units)
+        return explicit(units)
 
     def _stiffness(self, method: str, old: Array, step: Step, error: Scalar, room: Scalar) -> Any:
         """The new count, and whether to give up. A step that failed says nothing, as it may have run into anything."""
@@ -260,7 +263,8 @@ class Stepper:
         # No tolerance covers what flows into an empty stage of a species, which may be rare without limit.
         structure = structure_of(self.model)
         for out, rate, face, is_unfed in zip(outs, step.probes[0].rates, structure.faces, structure.proportional):
-            found = jnp.where(out & (rate > 0), jnp.inf, found) if face and not is_unfed and out is not False else found
+            if face and not is_unfed and out is not False:
+                found = jnp.where(out & (rate > 0), jnp.inf, found)
         return jnp.maximum(found, in_the_living(step.dense_error)) if step.dense_error else found
 
     def _through_zero(
