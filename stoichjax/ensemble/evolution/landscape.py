@@ -1,0 +1,130 @@
+"""Invasion fitness over one trait, in each of some environments, and the scan of it along the diagonal."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stoichjax.ensemble.evolution.fitness import Attractors, Fitness
+from stoichjax.ensemble.groups import in_chunks
+from stoichjax.ensemble.job import Fields
+from stoichjax.ensemble.workers import Work, Workers
+from stoichjax.errors import InputError
+from stoichjax.solve.settle.member import INFEASIBLE
+from stoichjax.solve.settle.rounds import RTOL
+
+STATUSES = ("persists", "extinct", "neutral", "unsettled", "infeasible")
+PERSISTS, EXTINCT, NEUTRAL, UNSETTLED, OUTSIDE = range(5)
+_WIDE = 10.0  # a positive range whose ends differ by this factor is searched evenly in the logarithm
+_STARTS = 8
+_LEAST_CHUNK, _MOST_CHUNK = 64, 4096
+_SAME_GROWTH = 1e-5  # of the typical difference in fitness across the range
+_ERROR_MARGIN = 1e3  # times the bound on the error of one rate, which leaves out that of the attractor
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    """An *environment* is one cell of the varied parameters, and is given by its place in `environments`."""
+
+    fitness: Fitness
+    resident: str  # its parameter
+    ends: tuple[float, float]
+    environments: dict[str, np.ndarray]
+    workers: Workers
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.environments.values()), [0]))
+
+    @property
+    def is_geometric(self) -> bool:
+        return 0 < _WIDE * self.ends[0] <= self.ends[1]
+
+    def traits(self, count: int) -> np.ndarray:
+        return (np.geomspace if self.is_geometric else np.linspace)(*self.ends, count)
+
+    def width(self, traits: np.ndarray) -> np.ndarray:
+        """A large change of the trait at these values."""
+        return traits if self.is_geometric else np.full_like(traits, self.ends[1] - self.ends[0])
+
+    def at(self, environment: np.ndarray, resident: np.ndarray, mutant: np.ndarray) -> Fields:
+        """The fields of `Fitness`, in the shape to which the arguments broadcast."""
+        return self._computed(self.fitness, environment, resident, mutant)
+
+    def growth(self, environment: np.ndarray, resident: np.ndarray, mutant: np.ndarray) -> np.ndarray:
+        work = dataclasses.replace(self.fitness, wants_slope=False)
+        return self._computed(work, environment, resident, mutant)["growth"]
+
+    def attractors(self, environment: np.ndarray, resident: np.ndarray) -> np.ndarray:
+        """How many the residents have. The tolerance of a sweep is enough to count them."""
+        plain = self.fitness.plain
+        plain = dataclasses.replace(
+            plain, settings=dataclasses.replace(plain.settings, rtol=max(plain.settings.rtol, RTOL))
+        )
+        return self._computed(Attractors(plain, self.fitness.invader, _STARTS), environment, resident, resident)[
+            "attractors"
+        ]
+
+    def _computed(self, work: Work, *arguments: np.ndarray) -> Fields:
+        shape = np.broadcast_shapes(*map(np.shape, arguments))
+        environment, resident, mutant = (np.broadcast_to(each, shape).ravel() for each in arguments)
+        cells = {name: values[environment.astype(int)] for name, values in self.environments.items()}
+        cells |= {self.resident: resident, self.fitness.trait: mutant}
+        size = min(max(math.ceil(len(resident) / self.workers.workers), _LEAST_CHUNK), _MOST_CHUNK)
+        with contextlib.closing(in_chunks(work, cells, self.workers, size)) as chunks:
+            parts = [fields for _, fields in sorted(chunks, key=lambda chunk: chunk[0].start)]
+        whole = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return {name: values.reshape(shape + values.shape[1:]) for name, values in whole.items()}
+
+
+class Scan(NamedTuple):
+    """Mutants that equal their residents, with a row for each environment and a column for each of `traits`."""
+
+    traits: np.ndarray
+    gradient: np.ndarray  # 0 where it is within its error, and NaN where there is none
+    status: np.ndarray
+    typical: np.ndarray  # for each environment, the difference in fitness that a large change of the trait makes
+    sizes: np.ndarray  # for each environment, the greatest mean of each state
+
+
+def scan(landscape: Landscape, count: int) -> Scan:
+    traits, environment = landscape.traits(count), np.arange(landscape.count)[:, None]
+    found = landscape.at(environment, traits, traits)
+    effect = np.abs(found["slope"]) * landscape.width(traits)
+    typical = np.ma.median(np.ma.masked_invalid(effect), axis=1).filled(0)
+    status = status_of(landscape, found, np.broadcast_to(traits, effect.shape), typical[:, None])
+    is_flat = effect <= 10 * found["error"]
+    # One value at which the gradient is zero is a singular strategy. Several in a row are not.
+    beside = np.pad(is_flat, ((0, 0), (1, 1)))
+    status[(status == PERSISTS) & is_flat & (beside[:, :-2] | beside[:, 2:])] = NEUTRAL
+    sizes = np.nan_to_num(np.abs(found["levels"]), posinf=0).max(axis=1)
+    return Scan(traits, np.where(is_flat, 0, found["slope"]), status, typical, sizes)
+
+
+def no_growth(found: Fields, typical: np.ndarray) -> np.ndarray:
+    """The greatest rate that cannot be told from zero."""
+    return _ERROR_MARGIN * found["error"] + _SAME_GROWTH * typical
+
+
+def status_of(landscape: Landscape, found: Fields, traits: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """What has become of residents whose mutants equal them.
+
+    Such a mutant neither grows nor declines while its resident persists, and otherwise grows as that would when rare.
+    """
+    growth, tolerance = np.abs(np.nan_to_num(found["growth"], nan=0)), no_growth(found, typical)
+    is_lost = growth > tolerance
+    if (differs := is_lost & (found["twin"] > tolerance + _SAME_GROWTH * growth)).any():
+        worst, fitness = np.unravel_index(np.argmax(differs * growth), growth.shape), landscape.fitness
+        raise InputError(
+            f"With {fitness.trait} = {landscape.resident} = {traits[worst]:.6g}, {fitness.invader.name} grows at "
+            f"{found['growth'][worst]:.3g} when rare, where a copy of the resident would grow at 0. So the "
+            "mutant differs in more than this trait. Give it the resident's equations and other parameters."
+        )
+    has_no_slope = ~np.isfinite(found["slope"])
+    choose = functools.partial(np.select, default=PERSISTS)
+    return choose([found["outcome"] == INFEASIBLE, is_lost, has_no_slope], [OUTSIDE, EXTINCT, UNSETTLED]).astype(
+        np.int8
+    )
