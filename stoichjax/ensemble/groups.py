@@ -1,18 +1,23 @@
 """Members settled, in groups that ended with the same settings, for analyses that go on from their attractors."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from stoichjax.ensemble.chunks import compute_chunks, progress_bar
+from stoichjax.ensemble.grid import Chunk, Grid
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.lanes import settle_all
 from stoichjax.ensemble.workers import Work, Workers
 from stoichjax.models.base import Model
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
-from stoichjax.solve.settle.stages import AttractorResult, attractors, retries, take
+from stoichjax.solve.settle.stages import AttractorResult, attractors, has_settled, retries, take
+
+_BRIEF = 16  # one part in so many of the budget of steps
 
 
 class Group(NamedTuple):
@@ -35,10 +40,31 @@ def settled_groups(engine: Engine, model: Model, settings: Settings, rows: np.nd
         yield Group(np.flatnonzero(kept), settings, take(result, kept))
 
 
-def in_chunks(
-    job: Work, cells: Mapping[str, np.ndarray], workers: Workers, size: int
-) -> Iterator[tuple[slice, Fields]]:
-    """The fields of so many `cells` at a time, in the order in which they are done."""
-    count = len(next(iter(cells.values())))
-    parts = (slice(at, min(at + size, count)) for at in range(0, count, size))
-    yield from workers.run(job, ((part, {name: values[part] for name, values in cells.items()}) for part in parts))
+def soon_settled_groups(engine: Engine, model: Model, settings: Settings, rows: np.ndarray) -> Iterator[Group]:
+    """The same, with the whole budget only for those that a `brief` one does not bring to an audited verdict.
+
+    On a continuum, as under a conserved total that is not declared, the search spends any budget that it is given.
+    """
+    again = np.ones(len(rows), bool)
+    for which, used, result in settled_groups(engine, model, brief(settings), rows):
+        if (done := has_settled(result.outcome)).any():
+            again[which[done]] = False
+            yield Group(which[done], dataclasses.replace(used, max_steps=settings.max_steps), take(result, done))
+    for group in settled_groups(engine, model, settings, rows[again]) if again.any() else ():
+        yield group._replace(which=np.flatnonzero(again)[group.which])
+
+
+def brief(settings: Settings) -> Settings:
+    return dataclasses.replace(settings, max_steps=max(settings.max_steps // _BRIEF, 1))
+
+
+def in_chunks(job: Work, cells: Mapping[str, np.ndarray], workers: Workers, size: int, label: str | None) -> Fields:
+    """The fields of all `cells`, computed so many at a time. With a `label` there is a progress bar."""
+    grid, parts = Grid(dict(cells), is_product=False), {}
+
+    def keep(chunk: Chunk, found: Fields, _: set[str]) -> None:
+        parts[chunk[0].start] = found
+
+    with progress_bar(label is not None, label or "", grid.size) as advance:
+        compute_chunks(job, grid.chunks(grid.chunk_shape(size)), grid.cells, workers, keep, advance)
+    return {name: np.concatenate([parts[at][name] for at in sorted(parts)]) for name in parts[0]}

@@ -1,6 +1,5 @@
 """Orbit diagrams: the peaks and troughs of the attractor along one parameter, with its Lyapunov exponent."""
 
-import contextlib
 import dataclasses
 import functools
 import json
@@ -15,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from stoichjax.codes import with_words
 from stoichjax.ensemble.basins import distinct_attractors, ends_of_starts
-from stoichjax.ensemble.chunks import progress_bar
 from stoichjax.ensemble.exponents import exponents
 from stoichjax.ensemble.grid import Grid, make_grid
 from stoichjax.ensemble.groups import Group, in_chunks, settled_groups
@@ -99,15 +97,9 @@ def orbit_diagram(
         )
     check_some_cell_feasible(job.plain, grid)
     warn_if_noisy(model, "An orbit diagram", grid.values)
-    workers, parts = Local("cpu", None if threads is None else whole("threads", threads, 1, 1024)), {}
-    with (
-        progress_bar(progress, "Following orbits", grid.size) as advance,
-        contextlib.closing(in_chunks(job, grid.values, workers, math.ceil(_CHUNK / max(count, 1)))) as chunks,
-    ):
-        for part, fields in chunks:
-            parts[part.start] = fields
-            advance(part.stop - part.start)
-    found = {name: np.concatenate([parts[at][name] for at in sorted(parts)]) for name in parts[0]}
+    workers = Local("cpu", None if threads is None else whole("threads", threads, 1, 1024))
+    size = math.ceil(_CHUNK / max(count, 1))
+    found = in_chunks(job, grid.values, workers, size, "Following orbits" if progress else None)
     _report_gaps(grid, found)
     return _dataset(job, grid, found).assign_attrs(engine=" ".join(sorted(workers.engines(job))))
 

@@ -59,7 +59,18 @@ class _NoVerdict(Exception):
 
 def settle(text, values, species, switches=(), effort=QUICK):
     """The verdict on one cell. `switches` has the first time and the interval of each jump in a formula of t."""
+    return _settle(_Run(Equations(text, values, species), switches, effort))
+
+
+def attractor(text, values, species, switches=(), effort=QUICK):
+    """The verdict, and the run that reached it. If it settled, `run.period` is a point, a lap's stops and its turns."""
     run = _Run(Equations(text, values, species), switches, effort)
+    verdict = _settle(run)
+    run.effort = effort._replace(budget=math.inf)
+    return verdict, run
+
+
+def _settle(run):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
@@ -189,7 +200,7 @@ def _repetition(run, points):
 def _measure(run, z, dying, stops, turns=1):
     """The verdict from one more period, or None if a species that seemed to be dying is common during it."""
     n, pieces, period = len(z), [], turns * stops[-1][0]
-    end = z
+    end, run.period = z, (np.where(dying, z - 1000, z), stops, turns)
     for _ in range(turns):
         end = run.lap(end, stops, pieces)
     path = np.concatenate(pieces)[:, :n]

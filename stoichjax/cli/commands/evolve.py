@@ -1,4 +1,5 @@
 import dataclasses
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -32,6 +33,7 @@ def command(
     threads: Annotated[
         int | None, typer.Option(metavar="N", help="Chunks at once; by default one for each core.")
     ] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bar.")] = False,
     *,
     solver: shared.SolverFlags,
 ) -> None:
@@ -52,6 +54,7 @@ def command(
         init=shared.starts(init),
         options=sj.Options(**solver),
         threads=threads,
+        progress=not quiet and sys.stderr.isatty(),
     )
     if out is not None:
         sj.save(found.table if out.suffix.lower() == ".csv" else found.dataset, out)

@@ -87,6 +87,7 @@ def evolve(
     init: Mapping[str, float] | None = None,
     options: Options | None = None,
     threads: int | None = None,
+    progress: bool = False,
 ) -> Evolution:
     """Find and classify the singular strategies of one trait, by exact selection gradients.
 
@@ -110,7 +111,7 @@ def evolve(
     warn_if_noisy(model, "Evolution", grid.values)
     environments = grid.cells(tuple(slice(0, length) for length in grid.shape))
     workers = Local("cpu", None if threads is None else whole("threads", threads, 1, 1024))
-    landscape = Landscape(Fitness(job, rare, mutant), resident, ends, environments, workers)
+    landscape = Landscape(Fitness(job, rare, mutant), resident, ends, environments, workers, progress)
 
     scanned = scan(landscape, _SCANNED)
     strategies, doubts = singular_strategies(landscape, scanned)

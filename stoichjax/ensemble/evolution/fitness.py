@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.ensemble.basins import basins
-from stoichjax.ensemble.groups import Group, settled_groups
+from stoichjax.ensemble.groups import Group, soon_settled_groups
 from stoichjax.ensemble.invaders import Invader, species_of
 from stoichjax.ensemble.job import Fields, Job
 from stoichjax.errors import InputError
@@ -60,7 +60,7 @@ class Fitness:
             found = {name: np.full(len(rows), np.nan) for name in ("growth", "error", "slope", "twin")}
             found |= {name: np.zeros(len(rows), np.int8) for name in ("outcome", "reason")}
             found["levels"] = np.zeros((len(rows), len(self.plain.model.states)))
-            for group in settled_groups(engine, self.plain.model, self.settings, rows):
+            for group in soon_settled_groups(engine, self.plain.model, self.settings, rows):
                 which, settings, result = group
                 found["outcome"][which], found["reason"][which] = result.outcome, result.reason
                 found["levels"][which] = np.where(

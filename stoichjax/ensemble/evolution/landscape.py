@@ -1,6 +1,5 @@
 """Invasion fitness over one trait, in each of some environments, and the scan of it along the diagonal."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stoichjax.ensemble.evolution.fitness import Attractors, Fitness
-from stoichjax.ensemble.groups import in_chunks
+from stoichjax.ensemble.groups import brief, in_chunks
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.workers import Work, Workers
 from stoichjax.errors import InputError
@@ -34,6 +33,7 @@ class Landscape:
     ends: tuple[float, float]
     environments: dict[str, np.ndarray]
     workers: Workers
+    progress: bool = False
 
     @property
     def count(self) -> int:
@@ -59,10 +59,10 @@ class Landscape:
         return self._computed(work, environment, resident, mutant)["growth"]
 
     def attractors(self, environment: np.ndarray, resident: np.ndarray) -> np.ndarray:
-        """How many the residents have. The tolerance of a sweep is enough to count them."""
+        """How many the residents have. A start that does not soon reach one is not counted."""
         plain = self.fitness.plain
         plain = dataclasses.replace(
-            plain, settings=dataclasses.replace(plain.settings, rtol=max(plain.settings.rtol, RTOL))
+            plain, settings=dataclasses.replace(brief(plain.settings), rtol=max(plain.settings.rtol, RTOL))
         )
         return self._computed(Attractors(plain, self.fitness.invader, _STARTS), environment, resident, resident)[
             "attractors"
@@ -74,9 +74,8 @@ class Landscape:
         cells = {name: values[environment.astype(int)] for name, values in self.environments.items()}
         cells |= {self.resident: resident, self.fitness.trait: mutant}
         size = min(max(math.ceil(len(resident) / self.workers.workers), _LEAST_CHUNK), _MOST_CHUNK)
-        with contextlib.closing(in_chunks(work, cells, self.workers, size)) as chunks:
-            parts = [fields for _, fields in sorted(chunks, key=lambda chunk: chunk[0].start)]
-        whole = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        label = "Settling residents" if self.progress and len(resident) > _MOST_CHUNK else None
+        whole = in_chunks(work, cells, self.workers, size, label)
         return {name: values.reshape(shape + values.shape[1:]) for name, values in whole.items()}
 
 
