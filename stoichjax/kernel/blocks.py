@@ -14,6 +14,7 @@ from typing import NamedTuple
 from stoichjax.kernel.program import Builder, Loop, Scope, Value, viewed
 
 _TURNS = 4  # a guess at how often a loop's body runs, for weighing it against other code
+_WHOLE = ("join", "recur")  # these make a row by loops of their own
 _LONGEST = 4000  # values in a block; the time that LLVM takes to allot registers grows as the square of this
 
 
@@ -44,22 +45,38 @@ class Block:
         stage: dict[Value, int] = {}
         for value in self.values:
             # Work on an entry can follow that on the same entry of another row. Any other use waits for the loop's end.
-            reads = ((viewed(arg), arg.op == "take" or value.op in ("item", "join")) for arg in value.args)
+            reads = ((viewed(arg), arg.op == "take" or value.op in ("item", *_WHOLE)) for arg in value.args)
             stage[value] = max(
                 (stage[arg] + (waits and arg.size > 0) for arg, waits in reads if arg in stage), default=0
             )
 
         def place(value: Value) -> tuple[int, int]:
-            return stage[value], 0 if value.op == "join" else value.size
+            return stage[value], 0 if value.op in _WHOLE else value.size
 
         return [(size, list(run)) for (_, size), run in itertools.groupby(sorted(self.values, key=place), place)]
 
-    def rows_in_memory(self) -> list[Value]:
-        """The rows made here that are read outside their own loop."""
-        run_of = {value: k for k, (_, run) in enumerate(self.runs()) for value in run}
-        read = {viewed(arg) for value in self.values for arg in value.args if run_of.get(arg) != run_of[value]}
-        read |= set(map(viewed, self.moves.values()))
-        return [value for value in self.values if value.size and (value in read or value.op == "join")]
+    def scratch(self, end: int) -> tuple[dict[Value, int], int]:
+        """A place from the word `end` on for each row that is read outside its own loop, and the new end.
+
+        A place is used again after its row's last reading, so that long rows stay in the processor's cache.
+        """
+        runs = [run for _, run in self.runs()]
+        run_of = {value: k for k, run in enumerate(runs) for value in run}
+        last = {value: k for value, k in run_of.items() if value.op in _WHOLE}
+        last |= {viewed(arg): k for value, k in run_of.items() for arg in value.args if run_of.get(arg) != k}
+        last |= dict.fromkeys(map(viewed, self.moves.values()), len(runs))
+        places: dict[Value, int] = {}
+        free, ending = collections.defaultdict(list), collections.defaultdict(list)
+        for k, run in enumerate(runs):
+            for row in (value for value in run if value.size and value in last):
+                if not free[row.size]:
+                    free[row.size].append(end)
+                    end += row.size
+                places[row] = free[row.size].pop()
+                ending[last[row]].append(row)
+            for row in ending[k]:
+                free[row.size].append(places[row])
+        return places, end
 
 
 class Nest(NamedTuple):
@@ -118,8 +135,12 @@ def lay_out(builder: Builder, wanted: Collection[int]) -> Layout:
                 slots[value], home[value].moves[value] = None, value
     for block in blocks:
         _fuse_products(block)
+        for recurrence in (value.data for value in block.values if value.op == "recur"):
+            body = Block(0, recurrence.values, dict(zip(recurrence.results, recurrence.results)))
+            _fuse_products(body)
+            recurrence.values = body.values
     kept, first_free = _packed(slots, 1)
-    temporary = [_packed(block.rows_in_memory(), first_free) for block in blocks]
+    temporary = [block.scratch(first_free) for block in blocks]
     scratch = {row: word for places, _ in temporary for row, word in places.items()}
     return Layout(nest, blocks, kept, scratch, max(end for _, end in temporary))
 

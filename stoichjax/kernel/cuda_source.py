@@ -80,7 +80,7 @@ class _Writer:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._hot = layout, layout.nest.hottest()
         self._slots = layout.slots
-        self._tables: dict[tuple[int, ...], str] = {}
+        self._tables: dict[tuple[str, str], str] = {}  # names, by the type and the entries
         self._in_registers: dict[Value, None] = {}
 
     def lines(self) -> Iterator[str]:
@@ -90,7 +90,7 @@ class _Writer:
         yield "unsigned long long* frame = (unsigned long long*)frames + place;"
         yield f"int turn = (int)frame[0] ^ {done};"  # so that a frame of zeros is one that wants a member
         body = list(self._parts(self._layout.nest))
-        yield from (f"static const int {name}[] = {{{', '.join(map(str, t))}}};" for t, name in self._tables.items())
+        yield from (f"static const {kind} {name}[] = {{{entries}}};" for (kind, entries), name in self._tables.items())
         yield "do {"
         yield f"if (turn == {done}) {{"
         yield f"{member} = wp::atomic_add((wp::int64*)counter, (wp::int64)1);"
@@ -104,6 +104,12 @@ class _Writer:
 
     def _slot(self, slot: Value, k: str = "0") -> str:
         return f"s{self._slots[slot]}" if slot in self._in_registers else _word(slot, self._slots[slot], k)
+
+    def _entry(self, table: np.ndarray, k: str) -> str:
+        """A float is kept as its bits, since C has no constant for one that is not finite."""
+        whole = table.view(f"u{table.itemsize}") if table.dtype.kind == "f" else table
+        key = _type(whole.dtype), ", ".join(map(_constant, whole))
+        return f"(({_type(table.dtype)} const*){self._tables.setdefault(key, f'table{len(self._tables)}')})[{k}]"
 
     def _parts(self, nest: Nest) -> Iterator[str]:
         for part in nest.parts:
@@ -137,8 +143,10 @@ class _Writer:
         def named(value: Value, k: str = "k") -> str:
             if value.is_constant or value.op == "length":
                 return _constant(value.data) if value.is_constant else "length"
+            if value.op == "table":
+                return self._entry(value.data, k)
             if value.op == "take":
-                k = f"{self._tables.setdefault(value.data, f'table{len(self._tables)}')}[{k}]"
+                k = self._entry(np.array(value.data, np.int32), k)
             elif value in own and (not value.size or value in in_loop):
                 return own[value]
             kept, k = viewed(value), k if value.size else "0"
@@ -151,6 +159,8 @@ class _Writer:
                 return "\n".join(
                     f"{_each(p.size or 1)} {_word(p, w, 'k')} = {named(p)};" for p, w in zip(value.args, words)
                 )
+            if value.op == "recur":
+                return "\n".join(recurrence(value))
             operands = [named(arg, str(value.data) if value.op == "item" else "k") for arg in value.args]
             if value.op in ("load", "store"):
                 place = f"(({kind}**)buffers)[{value.data}][{operands[0]}]"
@@ -159,6 +169,19 @@ class _Writer:
                 union = f"union {{ {_type(value.args[0].dtype)} from; {kind} to; }} u{name} = {{{operands[0]}}};"
                 return f"{union} {kind} {name} = u{name}.to;"
             return f"{kind} {name} = {operands[0] if value.op == 'item' else _expression(value, operands)};"
+
+        def recurrence(value: Value) -> Iterator[str]:
+            body, name, kind = value.data, own[value], _type(value.dtype)
+            own.update({inner: f"{name}_{k}" for k, inner in enumerate([*body.arguments, *body.values])})
+            given = [f"{_type(a.dtype)} {own[a]} = {named(arg)};" for a, arg in zip(body.arguments, value.args)]
+            carried = [own[argument] for argument in body.arguments[: body.carried]]
+            yield from [*given[: body.carried], f"{_each(body.turns)} {{", *given[body.carried :]]
+            yield from map(statement, body.values)
+            yield from (f"{kind} r{j} = {named(result)};" for j, result in enumerate(body.results))
+            for j in range(len(body.results)):
+                place = _word(value, scratch[value] + j, f"k * {body.width}")
+                yield f"{carried[j] if j < body.carried else place} = r{j};"
+            yield from ["}", *(f"{_word(value, scratch[value], str(j))} = {each};" for j, each in enumerate(carried))]
 
         yield f"if (RUNS(turn == {block.number}, {block.work})) {{"
         for size, values in block.runs():

@@ -71,6 +71,8 @@ class _BlockWriter:
                         self._store(value.dtype, name, place)
                 word += part.size or 1
             return
+        if value.op == "recur":
+            return self._recur(value, word)
         if value.op == "item":
             names = self._named(value.args[0], value.data)
         else:
@@ -83,10 +85,32 @@ class _BlockWriter:
         if value in self._block.moves and not value.size:
             self._keep(value, names)
 
+    def _recur(self, value: Value, word: int) -> None:
+        out, body, kind = self._out, value.data, self._out.type(value.dtype)
+        first = [self._named(arg) for arg in value.args[: body.carried]]
+        with out.repeated(body.turns) as k:
+            heads = [[out.carried(kind, k, name) for name in names] for names in first]
+            for place, (argument, arg) in enumerate(zip(body.arguments, value.args)):
+                self._names[argument, 0] = heads[place] if place < body.carried else self._named(arg, k)
+            for inner in body.values:
+                self._compute(inner, 0)
+            results, at = [self._named(result) for result in body.results], out.emit(f"mul i64 {k}, {body.width}")
+            for names, following in zip(heads, results):
+                for name, new in zip(names, following):
+                    out.carry_on(name, new)
+            for j in range(body.carried, len(results)):
+                for name, place in zip(results[j], self._places(word + j, at)):
+                    self._store(value.dtype, name, place)
+        for j in range(body.carried):
+            for name, place in zip(results[j], self._places(word, j)):
+                self._store(value.dtype, name, place)
+
     def _named(self, value: Value, k: int | str = 0) -> list[str]:
         out, k = self._out, k if value.size else 0
         if value.is_constant:
             return [out.constant(value.data)] * len(self._frames)
+        if value.op == "table":
+            return [out.splat(value.dtype, out.entry(value.data, k))] * len(self._frames)
         if value.op == "length":
             return [out.splat(INDEX, out.emit(f"load i64, ptr {out.address('%control', 8 * LENGTH)}"))] * len(
                 self._frames

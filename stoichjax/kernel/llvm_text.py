@@ -68,11 +68,25 @@ class Function:
         """Entry `k` of a table of whole numbers."""
         if (steps := set(np.diff(table).tolist())) and len(steps) == 1:
             return self.emit(f"add i64 {self.emit(f'mul i64 {k}, {steps.pop()}')}, {table[0]}")
-        text = f"[{len(table)} x i32] [{', '.join(f'i32 {entry}' for entry in table)}]"
-        name = f"@table{hashlib.sha256(text.encode()).hexdigest()[:20]}"
-        self._declarations[f"{name} = private constant {text}"] = None
-        place = self.emit(f"getelementptr i32, ptr {name}, i64 {k}")
-        return self.emit(f"zext i32 {self.emit(f'load i32, ptr {place}')} to i64")
+        return self.emit(f"zext i32 {self.entry(np.array(table, np.int32), k)} to i64")
+
+    def entry(self, table: np.ndarray, k: int | str) -> str:
+        """Entry `k` of a table of any numbers, where a truth value takes a byte."""
+        kind, content = "i8" if table.dtype == BOOL else _scalar(table.dtype), table.tobytes()
+        name, text = f"@table{hashlib.sha256(content).hexdigest()[:20]}", content.hex("\\")
+        self._declarations[f'{name} = private constant [{len(content)} x i8] c"\\{text}", align 8'] = None
+        found = self.emit(f"load {kind}, ptr {self.emit(f'getelementptr {kind}, ptr {name}, i64 {k}')}")
+        return self.emit(f"icmp ne i8 {found}, 0") if table.dtype == BOOL else found
+
+    def carried(self, kind: str, k: str, first: str) -> str:
+        """A value that goes from turn to turn of the loop that `k` counts. Ask for it before all else in that loop."""
+        loop = k.removesuffix(".k")
+        return self.emit(f"phi {kind} [{first}, {loop}.before], [?, {loop}]")
+
+    def carry_on(self, name: str, following: str) -> None:
+        """Say what a `carried` value is in the next turn."""
+        line = int(name.removeprefix("%v"))
+        self.lines[line] = self.lines[line].replace("?", following)
 
     def operation(self, value: Value, operands: Sequence[str]) -> str:
         op, dtype = value.op, value.args[-1].dtype

@@ -1,14 +1,15 @@
 """From a jaxpr to a scalar program: small arrays dissolve into their entries, calls are inlined, and loops stay."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from stoichjax.kernel import arrays
-from stoichjax.kernel.arrays import Stored, each, values_of
+from stoichjax.kernel import arrays, recurrences
+from stoichjax.kernel.arrays import InRow, Stored, each, values_of
 from stoichjax.kernel.elementary import WrittenOut
 from stoichjax.kernel.jaxprs import is_literal
 from stoichjax.kernel.primitives import ELEMENTWISE, THROUGH_LIBRARY, rule_for
@@ -45,7 +46,7 @@ class Lowering:
             for variable, result in zip(equation.outvars, results, strict=True):
                 if SERIES_LENGTH in variable.aval.shape and not isinstance(result, Stored):
                     raise Unsupported(f"the JAX primitive {equation.primitive.name} on a whole series")
-                known[variable] = result[()] if isinstance(result, np.ndarray) and not result.ndim else result
+                known[variable] = _plain(result)
         return [read(variable) for variable in jaxpr.outvars]
 
     def _equation(self, equation: Any, operands: list[Any]) -> Any:
@@ -72,7 +73,7 @@ class Lowering:
             return []
         if not equation.outvars:
             raise Unsupported(f"the JAX primitive {name}")
-        operands = [operand if isinstance(operand, Stored) else values_of(operand) for operand in operands]
+        operands = [operand if isinstance(operand, Stored | InRow) else values_of(operand) for operand in operands]
         return rule_for(name, params, self._builder, equation.outvars[0].aval)(*operands)
 
     def _constant(self, given: Any, variable: Any) -> Any:
@@ -91,20 +92,24 @@ class Lowering:
 
     def _loop(self, first: Sequence[Any], goes_on: Callable[..., Any], body: Callable[..., Any]) -> list[Any]:
         """`Builder.loop` over arrays."""
-        blanks, builder = [values_of(array) for array in first], self._builder
-        in_rows = [arrays.is_row(blank, blank.size) for blank in blanks]
+        shapes, builder = [arrays.shape_of(array) for array in first], self._builder
+        sizes = [math.prod(shape) for shape in shapes]
 
         def flat(parts: Sequence[Any]) -> list[Value]:
-            entries = (values_of(part).ravel().tolist() for part in parts)
-            return [v for part, row in zip(entries, in_rows) for v in ([builder.row_of(part, True)] if row else part)]
+            found: list[Value] = []
+            for part, size in zip(parts, sizes):
+                is_row = arrays.is_row(builder, size)
+                found += [builder.sized(arrays.row_of(part), size)] if is_row else values_of(part).ravel().tolist()
+            return found
 
         def shaped(values: list[Value]) -> list[Any]:
             rest = iter(values)
-            entries = (
-                builder.entries_of(next(rest), blank.size) if row else [next(rest) for _ in range(blank.size)]
-                for blank, row in zip(blanks, in_rows)
-            )
-            return [arrays.array_of(part, blank.shape)[()] for part, blank in zip(entries, blanks)]
+            return [
+                arrays.of_row(next(rest), shape)
+                if arrays.is_row(builder, size)
+                else arrays.array_of([next(rest) for _ in range(size)], shape)[()]
+                for shape, size in zip(shapes, sizes)
+            ]
 
         final = self._builder.loop(
             flat(first), lambda values: values_of(goes_on(*shaped(values)))[()], lambda v: flat(body(*shaped(v)))
@@ -123,7 +128,7 @@ class Lowering:
             if held is None:
                 return following
             # Under `vmap` there is a condition for each row, and the rows that are done keep their values.
-            rows = [held.reshape(held.shape + (1,) * (values_of(part).ndim - held.ndim)) for part in carry]
+            rows = [held.reshape(held.shape + (1,) * (len(arrays.shape_of(part)) - held.ndim)) for part in carry]
             return [each(ELEMENTWISE["select_n"], *parts) for parts in zip(rows, carry, following)]
 
         def goes_on(*carry: Any) -> Value:
@@ -139,16 +144,17 @@ class Lowering:
         end = len(operands) - sliced
         fixed, carry, inputs = operands[: end - carried], operands[end - carried : end], operands[end:]
         is_series = any(isinstance(each, Stored) and each.is_series for each in inputs)
+        if not is_series and (found := self._along_rows(body, fixed, carry, inputs, backward)) is not None:
+            return found
         if not is_series and (length <= _UNROLLED or inputs or len(body.out_avals) > carried):
             rows: list[Any] = []
+            slices = [arrays.moved(list, array) for array in inputs]
             for k in range(length)[:: -1 if backward else 1]:
-                results = self.run(body, *fixed, *carry, *(values_of(array)[k] for array in inputs))
+                results = self.run(body, *fixed, *carry, *(_plain(parts[k]) for parts in slices))
                 carry = results[:carried]
-                rows.insert(0 if backward else k, [values_of(result)[()] for result in results[carried:]])
-            stacked: list[Any] = [
-                np.array([row[i] for row in rows], np.object_) for i in range(len(body.out_avals) - carried)
-            ]
-            return [*carry, *(a.reshape(v.aval.shape) for a, v in zip(stacked, equation.outvars[carried:]))]
+                rows.insert(0 if backward else k, results[carried:])
+            stacked = [arrays.moved(lambda *parts: np.stack(parts), *parts) for parts in zip(*rows)]
+            return [*carry, *(stacked or [np.empty(v.aval.shape, object) for v in equation.outvars[carried:]])]
 
         builder = self._builder
         count = builder.length if is_series else builder.constant(length, INDEX)
@@ -164,6 +170,22 @@ class Lowering:
             return [k + 1, *results[:carried]]
 
         return [*self._loop([builder.constant(0, INDEX), *carry], lambda k, *_: k < count, turn)[1:], *outputs]
+
+    def _along_rows(self, body: Any, fixed: Any, carry: Any, inputs: Any, backward: bool) -> list[Any] | None:
+        def turned(parts: Sequence[Any]) -> list[Any]:
+            return [arrays.moved(lambda x: x[::-1], part) if backward else part for part in parts]
+
+        def turn(builder: Builder, *arguments: Any) -> list[Any]:
+            return Lowering(builder, self._written_out).run(body, *arguments)
+
+        if any(equation.primitive.name == "while" for equation in body.eqns):
+            return None
+        found = recurrences.scanned(turn, fixed, carry, turned(inputs))
+        return found and [*found[: len(carry)], *turned(found[len(carry) :])]
+
+
+def _plain(array: Any) -> Any:
+    return array[()] if isinstance(array, np.ndarray) and not array.ndim else array
 
 
 def _check_type(variable: Any, what: str) -> None:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from stoichjax.kernel import arrays
-from stoichjax.kernel.arrays import each, values_of
+from stoichjax.kernel import arrays, recurrences
+from stoichjax.kernel.arrays import each, moved, values_of
 from stoichjax.kernel.program import BOOL, Builder, Unsupported, Value, apply, where
+
+_AT_ONCE = 8  # parts of a long row that one loop combines
 
 
 def minimum(a: Value, b: Value) -> Value:
@@ -144,10 +146,11 @@ def rule_for(name: str, params: dict[str, Any], builder: Builder, out: Any) -> C
             return lambda x, at: arrays.gather(builder, x, at, params["dimension_numbers"], params["slice_sizes"], fill)
         case _ if name.startswith("scatter") and (params["update_jaxpr"] is None or name[8:] in _COMBINE):
             return functools.partial(_scattered, builder, params, _COMBINE.get(name[8:], lambda _, new: new))
-    rule = rearranging(name, params, shape) or _reducing(name, params, builder, out)
-    if rule is None:
-        raise Unsupported(f"the JAX primitive {name}")
-    return lambda *operands: rule(*map(values_of, operands))
+    if rule := rearranging(name, params, shape):
+        return functools.partial(moved, rule)
+    if rule := _reducing(name, params, builder, out):
+        return rule
+    raise Unsupported(f"the JAX primitive {name}")
 
 
 def rearranging(name: str, params: dict[str, Any], shape: tuple[int, ...]) -> Callable[..., Any] | None:
@@ -186,24 +189,39 @@ def _reducing(name: str, params: dict[str, Any], builder: Builder, out: Any) -> 
         nothing = builder.constant(name in ("reduce_prod", "reduce_and"), out.dtype)
         return lambda x: _reduced(_COMBINE[name.removeprefix("reduce_")], x, params["axes"], nothing)
     if name.removeprefix("cum") in _COMBINE:
-        running = np.frompyfunc(_COMBINE[name.removeprefix("cum")], 2, 1).accumulate
-        axis, turned = params["axis"], (params["axis"],) * params["reverse"]
-        return lambda x: np.flip(running(np.flip(x, turned), axis), turned)
+        return functools.partial(_accumulated, _COMBINE[name.removeprefix("cum")], params["axis"], params["reverse"])
     if name in ("argmin", "argmax"):
-        return lambda x: _place_of_extreme(operator.lt if name == "argmin" else operator.gt, x, params["axes"][0], out)
+        beats = operator.lt if name == "argmin" else operator.gt
+        return lambda x: _place_of_extreme(beats, values_of(x), params["axes"][0], out)
     if name == "dot_general":
         return functools.partial(_product, params["dimension_numbers"], builder.constant(0, out.dtype))
     return None
 
 
-def _reduced(combine: Callable[..., Value], x: np.ndarray, axes: Any, nothing: Value) -> Any:
-    x = np.moveaxis(x, axes, range(len(axes)))
-    shape = x.shape[len(axes) :]
-    rows = x.reshape(math.prod(x.shape[: len(axes)]), *shape)
-    while len(rows) > 3 and arrays.is_row(rows, len(rows)) and not arrays.is_row(rows, rows.size // len(rows)):
-        half = len(rows) // 2
-        rows = np.concatenate([each(combine, rows[:half], rows[half : 2 * half]), rows[2 * half :]])
-    return functools.reduce(functools.partial(each, combine), rows) if len(rows) else np.full(shape, nothing, object)
+def _reduced(combine: Callable[..., Value], x: Any, axes: Any, nothing: Value) -> Any:
+    shape = tuple(length for axis, length in enumerate(x.shape) if axis not in axes)
+    count, builder = math.prod(x.shape[axis] for axis in axes), nothing.builder
+    if not count:
+        return np.full(shape, nothing, object)
+    rows, left = moved(lambda x: np.moveaxis(x, axes, range(len(axes))).reshape(count, *shape), x), []
+    while count > 2 * _AT_ONCE and arrays.is_row(builder, count):
+        count, rest = divmod(count, _AT_ONCE)
+        left += moved(lambda x, rest=rest: list(x[:rest]), rows)
+        parts = moved(lambda x, rest=rest: np.split(x[rest:], _AT_ONCE), rows)
+        rows = functools.reduce(functools.partial(each, combine), parts)
+    return functools.reduce(functools.partial(each, combine), [*moved(list, rows), *left])
+
+
+def _accumulated(combine: Callable[..., Value], axis: int, reverse: bool, x: Any) -> Any:
+    turned = (axis,) * reverse
+    x = moved(lambda x: np.moveaxis(np.flip(x, turned), axis, 0), x)
+    first, rest = moved(lambda x: [x[0], x[1:]], x) if x.shape[0] else (x, x)
+    running = recurrences.scanned(lambda _, total, new: [each(combine, total, new)] * 2, [], [first], [rest])
+    if running is None:
+        x = np.frompyfunc(combine, 2, 1).accumulate(values_of(x), 0)
+    else:
+        x = moved(lambda first, rest: np.concatenate([first[None], rest]), first, running[1])
+    return moved(lambda x: np.flip(np.moveaxis(x, 0, axis), turned), x)
 
 
 def _place_of_extreme(beats: Callable[..., Value], x: np.ndarray, axis: int, out: Any) -> np.ndarray:
@@ -217,31 +235,40 @@ def _place_of_extreme(beats: Callable[..., Value], x: np.ndarray, axis: int, out
     return arrays.array_of([place(line) for line in np.moveaxis(x, axis, -1).reshape(-1, x.shape[axis])], out.shape)
 
 
-def _product(numbers: Any, zero: Value, a: np.ndarray, b: np.ndarray) -> Any:
+def _product(numbers: Any, zero: Value, a: Any, b: Any) -> Any:
     """The terms are laid out as (summed, batch, free in a, free in b)."""
     (summed_a, summed_b), (batch_a, batch_b) = numbers
-    shared = len(summed_a) + len(batch_a)
-    a, b = np.moveaxis(a, (*summed_a, *batch_a), range(shared)), np.moveaxis(b, (*summed_b, *batch_b), range(shared))
-    a, b = a.reshape(a.shape + (1,) * (b.ndim - shared)), np.expand_dims(b, tuple(range(shared, a.ndim)))
-    a, b = (x.reshape(math.prod(x.shape[: len(summed_a)]), *x.shape[len(summed_a) :]) for x in (a, b))
-    terms = (each(lambda x, y: x.to(zero.dtype) * y.to(zero.dtype), *pair) for pair in zip(a, b))
+    shared, count = len(summed_a) + len(batch_a), math.prod(a.shape[axis] for axis in summed_a)
+
+    def laid_out(x: np.ndarray, first: tuple[int, ...], new_axes: range) -> np.ndarray:
+        x = np.expand_dims(np.moveaxis(x, first, range(shared)), tuple(new_axes))
+        return x.reshape(count, *x.shape[len(summed_a) :])
+
+    rank_a, rank_b = len(a.shape), len(b.shape)
+    a = moved(lambda x: laid_out(x, (*summed_a, *batch_a), range(rank_a, rank_a + rank_b - shared)), a)
+    b = moved(lambda x: laid_out(x, (*summed_b, *batch_b), range(shared, rank_a)), b)
+    multiply = functools.partial(each, lambda x, y: x.to(zero.dtype) * y.to(zero.dtype))
+    if count > _AT_ONCE**2:
+        return _reduced(operator.add, multiply(a, b), (0,), zero)
     nothing = np.full(np.broadcast_shapes(a.shape[1:], b.shape[1:]), zero, object)
-    return functools.reduce(functools.partial(each, operator.add), terms, nothing)
+    return functools.reduce(functools.partial(each, operator.add), map(multiply, moved(list, a), moved(list, b)), nothing)
 
 
 def _padded(config: Any, shape: tuple[int, ...], x: np.ndarray, fill: np.ndarray) -> np.ndarray:
-    result = np.full(shape, fill[()], object)
-    for index in np.ndindex(*x.shape):
-        place = tuple(low + i * (between + 1) for i, (low, _, between) in zip(index, config))
-        if all(0 <= i < length for i, length in zip(place, shape)):
-            result[place] = x[index]
+    result = np.full(shape, fill[()], x.dtype)
+    places = [low + np.arange(length) * (between + 1) for length, (low, _, between) in zip(x.shape, config)]
+    inside = [(0 <= at) & (at < length) for at, length in zip(places, shape)]
+    result[np.ix_(*(at[kept] for at, kept in zip(places, inside)))] = x[np.ix_(*inside)]
     return result
 
 
 def _reinterpreted(dtype: np.dtype, x: Any) -> Any:
-    if any(value.dtype.itemsize != dtype.itemsize for value in values_of(x).flat):
-        raise Unsupported("the JAX primitive bitcast_convert_type between types of different sizes")
-    return each(lambda value: value.view(dtype), x)
+    def viewed(value: Value) -> Value:
+        if value.dtype.itemsize != dtype.itemsize:
+            raise Unsupported("the JAX primitive bitcast_convert_type between types of different sizes")
+        return value.view(dtype)
+
+    return each(viewed, x)
 
 
 def _fill(builder: Builder, params: dict[str, Any], dtype: np.dtype) -> Value | None:

@@ -5,8 +5,8 @@ operation must be safe to run when its result is not wanted: integer divisors an
 here.
 
 Written out entry by entry, a large Jacobian would take minutes to compile. So a value can also be a *row* of scalars,
-on which an operation is a loop. Only three operations deal in rows: `join` lays values end to end, `take` views entries
-of a row in any order, and `item` is one entry.
+on which an operation is a loop. Only five operations deal in rows: `table` is a row of constants, `join` lays values
+end to end, `take` views entries of a row in any order, `item` is one entry, and `recur` runs a `Recurrence` along rows.
 """
 
 import collections
@@ -65,6 +65,11 @@ class Value:
     @property
     def is_constant(self) -> bool:
         return self.op == "const"
+
+    @property
+    def is_known(self) -> bool:
+        """Whether `data` holds the number, or the numbers of the row."""
+        return self.op in ("const", "table")
 
     def equals(self, number: float) -> bool:
         """Whether this is the constant `number`."""
@@ -147,6 +152,25 @@ class Loop:
     again: Value
 
 
+@dataclasses.dataclass(eq=False)
+class Recurrence:
+    """A straight run of scalar code, which takes a turn for each entry of some rows, as a running sum does.
+
+    Its first `carried` arguments are the first results of the turn before. Its row holds those of the last turn, and
+    then the other results of each turn.
+    """
+
+    arguments: list[Value]
+    values: list[Value]
+    results: list[Value]
+    carried: int
+    turns: int
+
+    @property
+    def width(self) -> int:
+        return len(self.results) - self.carried
+
+
 class Buffer(NamedTuple):
     """An array in memory. A series has one more axis in front of `shape`, whose length is known only at the call."""
 
@@ -163,9 +187,9 @@ def apply(op: str, *args: Any) -> Value:
     like = next(arg for arg in args if isinstance(arg, Value))
     values = tuple(arg if isinstance(arg, Value) else like.builder.constant(arg, like.dtype) for arg in args)
     dtype = BOOL if op in COMPARISONS else like.dtype
-    if op in _FOLDS and all(value.op == "const" for value in values):
+    if op in _FOLDS and all(value.is_known for value in values):
         with np.errstate(all="ignore"):
-            return like.builder.constant(_FOLDS[op](*(value.data for value in values)), dtype)
+            return like.builder.table(_FOLDS[op](*(value.data for value in values)), dtype)
     return (len(values) == 2 and _identity(op, *values)) or like.builder.value(op, values, dtype)
 
 
@@ -174,12 +198,26 @@ def where(condition: Value, yes: Any, no: Any) -> Value:
     yes, no = (x if isinstance(x, Value) else builder.constant(x, dtype) for x in (yes, no))
     if condition.is_constant or yes is no:
         return yes if condition.data or yes is no else no
+    if condition.is_known and yes.is_known and no.is_known:
+        return builder.table(np.where(condition.data, yes.data, no.data), dtype)
     return builder.value("select", (condition, yes, no), dtype)
 
 
 def viewed(value: Value) -> Value:
     """The value that must be in memory for this one to be read."""
     return value.args[0] if value.op == "take" else value
+
+
+def _source(row: Value, places: np.ndarray) -> tuple[Value, np.ndarray]:
+    """Where the entries of a row come from, past any view, and past any join of which they need only one part."""
+    if row.op == "take":
+        return _source(row.args[0], np.array(row.data)[places])
+    start, low, high = 0, places.min(), places.max()
+    for part in row.args if row.op == "join" else ():
+        if start <= low and high < start + (part.size or 1):
+            return _source(part, places - start)
+        start += part.size or 1
+    return row, places
 
 
 def _identity(op: str, a: Value, b: Value) -> Value | None:
@@ -200,12 +238,12 @@ def _identity(op: str, a: Value, b: Value) -> Value | None:
 
 
 class Builder:
-    def __init__(self, rows: bool) -> None:
-        self.rows = rows
+    def __init__(self, rows: bool, may_restart: bool = True) -> None:
+        """One without `rows` raises `WantsRows` when it has grown too large, if it `may_restart` with them."""
+        self.rows, self.may_restart = rows, may_restart and not rows
         self.root = self.scope = Scope(self, 0)
         self.buffers: list[Buffer] = []
         self._known: dict[Any, Value] = {}
-        self._items: dict[Value, np.ndarray] = {}
         self.member = Value("member", (), INDEX, None, self.root)
         self.length = Value("length", (), INDEX, None, self.root)  # of every series
 
@@ -216,24 +254,35 @@ class Builder:
             self._known[key] = Value("const", (), dtype, number, self.root)
         return self._known[key]
 
-    def value(self, op: str, args: tuple[Value, ...], dtype: np.dtype, data: Any = None, size: int = 0) -> Value:
+    def table(self, numbers: Any, dtype: np.dtype) -> Value:
+        """A row of constants, or the one constant if they are all the same."""
+        numbers = np.ascontiguousarray(numbers, dtype).ravel()
+        key = dtype, numbers.tobytes()
+        if key[1] == numbers[:1].tobytes() * len(numbers):
+            return self.constant(numbers[0], dtype)
+        return self._known.setdefault(key, Value("table", (), dtype, numbers, self.root, len(numbers)))
+
+    def value(self, op: str, args: tuple[Value, ...], dtype: np.dtype, data: Any = None, size: int | None = None) -> Value:
         key = op, args, dtype, data
         found = self._known.get(key)
         if found is None:
-            if len(self._known) > MAX_WITHOUT_ROWS and not self.rows:
+            if len(self._known) > MAX_WITHOUT_ROWS and self.may_restart:
                 raise WantsRows
             if len(self._known) > MAX_OPERATIONS:
                 raise Unsupported(f"a program of more than {MAX_OPERATIONS:,} operations")
             scope = max((arg.scope for arg in args), key=lambda scope: scope.depth)
-            found = self._known[key] = Value(op, args, dtype, data, scope, size or max(arg.size for arg in args))
+            size = max(arg.size for arg in args) if size is None else size
+            found = self._known[key] = Value(op, args, dtype, data, scope, size)
             scope.items.append(found)
         return found
 
-    def row_of(self, entries: Sequence[Value], sized: bool = False) -> Value:
-        """Scalars as one row. If they are all the same, that one stands for the row unless it must be `sized`."""
+    def row_of(self, entries: Sequence[Value]) -> Value:
+        """Scalars as one row. If they are all the same, that one stands for the row."""
         counts = collections.Counter(entries)
-        if len(counts) == 1 and not sized:
+        if len(counts) == 1:
             return entries[0]
+        if all(entry.is_constant for entry in counts):
+            return self.table([entry.data for entry in entries], entries[0].dtype)
         shares = collections.Counter(entry.args[0] for entry in counts if entry.op == "item")
         starts: dict[Value, int] = {}
         places, end = {}, 0
@@ -246,27 +295,34 @@ class Builder:
             if source not in starts:
                 starts[source], end = end, end + (source.size or 1)
             places[entry] = starts[source] + (entry.data if whole else 0)
-        row = source if len(starts) == 1 and source.size else self.value("join", tuple(starts), source.dtype, size=end)
-        order = tuple(map(places.__getitem__, entries))
-        return row if order == tuple(range(row.size)) else self.value("take", (row,), row.dtype, order, len(order))
+        return self.take(self.join(list(starts)), np.array([places[entry] for entry in entries]))
 
-    def entries_of(self, row: Value, size: int) -> np.ndarray:
-        """The scalars of a row, as a NumPy array."""
-        if not row.size:
-            return np.full(size, row, object)
-        if row.op == "take":
-            return self.entries_of(row.args[0], row.args[0].size)[list(row.data)]
-        if row not in self._items:
-            self._items[row] = np.array([Value("item", (row,), row.dtype, k, row.scope) for k in range(size)], object)
-            row.scope.items.extend(self._items[row])
-        return self._items[row]
+    def join(self, parts: Sequence[Value]) -> Value:
+        if len(parts) == 1 and parts[0].size:
+            return parts[0]
+        return self.value("join", tuple(parts), parts[0].dtype, size=sum(part.size or 1 for part in parts))
+
+    def take(self, row: Value, places: np.ndarray) -> Value:
+        """The entries of `row` at some flat `places`. One that is the same at all of them stands for the row."""
+        row, places = _source(row, places)
+        if row.op == "table":
+            return self.table(row.data[places], row.dtype)
+        if not row.size or np.array_equal(places, np.arange(row.size)):
+            return row
+        if (places == places[0]).all():
+            return self.value("item", (row,), row.dtype, int(places[0]), size=0)
+        return self.value("take", (row,), row.dtype, tuple(places.tolist()), len(places))
+
+    def sized(self, row: Value, size: int) -> Value:
+        """A true row, also for a scalar that stands for one."""
+        return row if row.size else self.value("take", (self.join([row]),), row.dtype, (0,) * size, size)
 
     def convert(self, op: str, value: Value, dtype: np.dtype) -> Value:
         if value.dtype == dtype:
             return value
-        if value.is_constant:
+        if value.is_known:
             with np.errstate(all="ignore"):
-                return self.constant(value.data.view(dtype) if op == "bitcast" else value.data.astype(dtype), dtype)
+                return self.table(value.data.view(dtype) if op == "bitcast" else value.data.astype(dtype), dtype)
         return apply("ne", value, 0) if dtype == BOOL else self.value(op, (value,), dtype)
 
     def add_buffer(self, buffer: Buffer) -> int:
@@ -276,12 +332,12 @@ class Builder:
     def load(self, buffer: int, index: Value) -> Value:
         """Buffers are either read or written, so a load is as pure as any other operation."""
         dtype, *_, content = self.buffers[buffer]
-        if content is not None and index.is_constant:
-            return self.constant(content.flat[index.data], dtype)
+        if content is not None and index.is_known:
+            return self.table(content.flat[index.data], dtype)
         return self.value("load", (index,), dtype, buffer)
 
     def store(self, buffer: int, index: Value, value: Value) -> None:
-        self.scope.items.append(Value("store", (index, value), value.dtype, buffer, self.scope))
+        self.scope.items.append(Value("store", (index, value), value.dtype, buffer, self.scope, index.size))
 
     def loop(
         self, first: Sequence[Value], goes_on: Callable[[list[Value]], Value], body: Callable[[list[Value]], Any]

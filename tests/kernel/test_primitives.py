@@ -220,3 +220,30 @@ def test_a_long_run_of_operations_is_cut_into_blocks(agree, monkeypatch):
     agree(chain, members)
     layout = compiled.translate(lambda _, x: chain(x), None, members, written_out=Cpu.written_out).layout
     assert max(len(block.values) for block in layout.blocks) == 7
+
+
+def of_long_rows(x, m):
+    def turn(carry, row):
+        return (carry[1], 0.5 * carry[0] - row[0] * carry[1] + x[3]), row * carry[0]
+
+    shuffled = np.random.default_rng(0).permutation(len(x))
+    padded = jnp.concatenate([x[:1], jnp.where(np.arange(len(x)) % 3 == 0, x, np.linspace(0, 1, len(x))), x[-2:]])
+    return [
+        *(jnp.cumsum(x), lax.cummax(m, 0, reverse=True), x.sum(), m.max(axis=0), m.sum(axis=1), x @ m, m.T @ m),
+        *(x[shuffled], m[shuffled[:50], 1], jnp.pad(x, (2, 1)), padded, jnp.roll(m, 1, 0), x > np.cos(shuffled)),
+        *(lax.scan(turn, (x[0], 1.0), m, reverse=reverse) for reverse in (False, True)),
+    ]
+
+
+def test_long_rows(agree, backend):
+    random = np.random.default_rng(1)
+    agree(of_long_rows, random.uniform(size=(5, 203)), random.uniform(size=(5, 203, 3)), backend=backend, rtol=1e-11)
+
+
+def test_the_size_of_a_program_hardly_depends_on_the_length_of_its_rows():
+    def values(length):
+        members = np.ones((1, length)), np.ones((1, length, 3))
+        found = compiled.translate(lambda _, *own: of_long_rows(*own), None, *members, written_out={})
+        return sum(len(block.values) for block in found.layout.blocks)
+
+    assert values(2003) < 1.5 * values(203)
