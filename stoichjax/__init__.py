@@ -23,6 +23,7 @@ _HOMES = {
     "Model": "models.base",
     "State": "models.base",
     "parameter": "models.base",
+    "column": "models.transport",
     "Event": "models.timing",
     "Input": "models.timing",
     "model": "models.registry",

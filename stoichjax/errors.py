@@ -25,7 +25,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     near = [n for n in names if n.casefold() == str(name).casefold()]
     near = near or difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
     hint = f" Did you mean {near[0]!r}?" if near else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names) or '(none)'}.")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed(names) or '(none)'}.")
+
+
+def listed(names: list[str], most: int = 80) -> str:
+    """Names with commas between them, cut short if they are very many."""
+    return ", ".join(names if len(names) <= most else [*names[: most // 4], f"and {len(names) - most // 4:,} more"])
 
 
 def finite(what: str, value: Any) -> float:

@@ -91,16 +91,39 @@ def count_codes(field: xr.DataArray) -> dict[str, int]:
     return dict(zip(words, counts.tolist()))
 
 
+def indices_in(result: xr.Dataset | xr.DataArray) -> list[str]:
+    """The axes that are indices of the model."""
+    return [str(axis) for axis in result.dims if axis in result.coords and "index" in result[axis].attrs]
+
+
+def by_element(result: xr.Dataset) -> xr.Dataset:
+    """The result without the model's indices, and with a field such as B[green] for each element instead."""
+    if not (indices := indices_in(result)):
+        return result
+    labels = {
+        axis: range(1, result.sizes[axis] + 1) if result[axis].attrs["index"] == "depth" else result[axis].values
+        for axis in indices
+    }
+    fields: dict[Hashable, Any] = {}
+    for name, field in result.items():
+        own = [str(axis) for axis in field.dims if axis in indices]
+        variable = field.variable.load().transpose(*own, ...)
+        for place in np.ndindex(*variable.shape[: len(own)]):
+            element = ",".join("_".join(str(labels[axis][k]).split()) for axis, k in zip(own, place))
+            fields[f"{name}[{element}]" if own else name] = variable[place]
+    return xr.Dataset(fields, result.drop_dims(indices).coords, result.attrs)
+
+
 def table(result: xr.Dataset, axes: Sequence[Hashable] = ()) -> pd.DataFrame:
     """A row for each cell or time, with words for codes, as written to CSV. The last of the `axes` runs fastest."""
-    worded = labels(result)
+    worded, axes = labels(result := by_element(result)), [axis for axis in axes if axis in result.dims]
     rows = worded if worded.dims else worded.expand_dims("_row")
     frame = rows.to_dataframe(list(axes) or None).reset_index()[[*result.coords, *result.data_vars]]
     if "outcome" in frame:
         known = frame["outcome"].isin(["equilibrium", "cycle"])
         if "reason" in frame:
             known |= frame["reason"].isin(["chaos", "torus", "heteroclinic", "growth"])
-        for name in (str(name) for name in result.data_vars if str(name).endswith("_persists")):
+        for name in (str(name) for name in result.data_vars if str(name).partition("[")[0].endswith("_persists")):
             frame[name] = frame[name].astype(object).where(known, "")
     for name in frame.columns:
         if pd.api.types.is_string_dtype(frame[name]):
@@ -110,12 +133,15 @@ def table(result: xr.Dataset, axes: Sequence[Hashable] = ()) -> pd.DataFrame:
 
 def table_parts(result: xr.Dataset, axes: Sequence[Hashable] = ()) -> Iterator[pd.DataFrame]:
     """The rows of `table`, a bounded number at a time."""
-    axes, rows = axes or list(result.dims), math.prod(result.sizes.values())
-    if rows <= _ROWS_AT_ONCE:
+    axes = [axis for axis in axes or result.dims if axis not in indices_in(result)]
+    rows = math.prod(result.sizes[axis] for axis in result.dims if axis not in indices_in(result))
+    columns = max((each.size for each in result.values()), default=0) // max(rows, 1)
+    most = max(_ROWS_AT_ONCE // max(columns, 1), 1)
+    if rows <= most:
         yield table(result, axes)
         return
     axis = next(axis for axis in axes if result.sizes[axis] > 1)
-    step = max(result.sizes[axis] * _ROWS_AT_ONCE // rows, 1)
+    step = max(result.sizes[axis] * most // rows, 1)
     for at in range(0, result.sizes[axis], step):
         yield from table_parts(result.isel({axis: slice(at, at + step)}), axes)
 

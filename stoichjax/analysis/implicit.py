@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.analysis.cycles.shooting import Linearized, linearize
+from stoichjax.models import methods
 from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.inspect import with_vector
 from stoichjax.models.structure import accumulators
@@ -107,13 +108,16 @@ def _follow(
     eye = jnp.eye(n, dtype=residual.dtype)
     matrix = jnp.where(active[:, None] & active, -jacobian[:, :n], eye)
     right = jnp.where(active[:, None], jnp.column_stack([residual, jacobian[:, n:], jnp.zeros_like(eye), eye]), 0)
-    if not model.invariants(start) or events_of(model):  # an event may change them
+    if not methods.invariants(model, start) or events_of(model):  # an event may change them
         solved = jnp.stack(factorize(matrix)(list(right)))
         return solved[:, :-n], solved[:, -n:]
 
     def drift(z: Array, values: Array, first: Array) -> Array:
         changed = with_vector(model, values)
-        here, there = (changed.invariants(x) for x in (shown(model, tuple(z), tuple(point.logged)), tuple(first)))
+        here, there = (
+            methods.invariants(changed, x).by_element()
+            for x in (shown(model, tuple(z), tuple(point.logged)), tuple(first))
+        )
         return jnp.stack([here[name] - there[name] for name in here])
 
     at = point.z, parameter_vector(model, point.z), jnp.stack(start)

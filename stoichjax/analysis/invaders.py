@@ -24,17 +24,9 @@ class GroupGrowth(NamedTuple):
 
 
 def absent_groups(structure: Structure, absent: np.ndarray) -> np.ndarray:
-    """A row for each set of `absent` states that feed one another, such as the stages of a species.
-
-    A store that only one species fills, and on which it draws, goes with that species.
-    """
-    faces = list(structure.faces)
-    for store, face in enumerate(structure.faces):
-        owner = tuple(i for i in face if i != store)
-        if owner in structure.species and structure.reads[list(owner), store].any():
-            faces[store] = owner
-    distinct = dict.fromkeys(faces[i] for i in np.flatnonzero(absent))
-    return np.array([absent & [face == each for face in faces] for each in distinct], bool).reshape(-1, len(absent))
+    """A row for each set of `absent` states that feed one another, such as the stages of a species."""
+    distinct = dict.fromkeys(structure.entering[absent])
+    return np.array([absent & (structure.entering == each) for each in distinct], bool).reshape(-1, len(absent))
 
 
 def invasions(

@@ -12,6 +12,7 @@ from stoichjax.solve.settle import path
 from stoichjax.solve.settle.measure import Settled
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM
 from stoichjax.solve.settle.stages import path_settings, take
+from stoichjax.solve.stepper.progress import of_section
 
 _TIGHTENING = 1e-2  # of a sweep's tolerance
 
@@ -39,10 +40,12 @@ def path_slopes(
 
 
 def _at_rest(model: Model, settings: Settings, k: int, row: Array, request: path.Request) -> tuple[Array, Array]:
-    found = path.to_equilibrium(model, settings, row, request)
-    return found.values[k], found.slopes[k]
+    return _quantity(path.to_equilibrium(model, settings, row, request), k)
 
 
 def _on_cycle(model: Model, settings: Settings, k: int, row: Array, request: path.Request) -> tuple[Array, Array]:
-    found = path.to_cycle(model, settings, row, request)
-    return found.values[k], found.slopes[k]
+    return _quantity(path.to_cycle(model, settings, row, request), k)
+
+
+def _quantity(found: path.Path, k: int) -> tuple[Array, Array]:
+    return of_section([found.values], k), of_section([found.slopes], k)

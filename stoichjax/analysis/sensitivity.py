@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from stoichjax.analysis import implicit
-from stoichjax.analysis.cycles import shooting
+from stoichjax.analysis.cycles import large, shooting
 from stoichjax.analysis.cycles.cycle import (
     NEUTRAL,
     no_cycle,
@@ -24,8 +24,10 @@ from stoichjax.analysis.cycles.cycle import (
 from stoichjax.analysis.equilibria.equilibrium import equilibria
 from stoichjax.analysis.path_slopes import path_slopes
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
+from stoichjax.models import methods
 from stoichjax.models.base import Model, Values, name_of
 from stoichjax.models.forcing import require_autonomous
+from stoichjax.models.indices import suffixed
 from stoichjax.models.inspect import row_of, start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
@@ -37,7 +39,7 @@ from stoichjax.solve.engines import Engine, for_one
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.settle import member
 from stoichjax.solve.settle.measure import Orbit
-from stoichjax.solve.settle.stages import AttractorResult, take
+from stoichjax.solve.settle.stages import AttractorResult, check_attractors, take
 
 ILL_CONDITIONED = 50.0  # the `condition` from which a 1% change may no longer be small
 _CHECK_STEP = 1e-4  # the relative change of the quantity, at most, over the difference that checks the indices
@@ -88,7 +90,7 @@ def quantity_index(model: Model, of: str) -> int:
         raise unknown("quantity", of, [*names, *model.states])
     if not model.parameters:
         raise InputError(f"{name_of(model)} has no parameters, so it has no sensitivities.")
-    return names.index(of if of in names else f"{of}_mean")
+    return names.index(of if of in names else suffixed(of, "mean"))
 
 
 @float64()
@@ -117,6 +119,7 @@ def sensitivity(
     settings = shooting_settings(model, start, options)
     warn_if_noisy(model, "A sensitivity")
     value, slopes, condition, by_path = _solve(model, start, of, unstable, options)
+    check_attractors(model, settings, row_of(model, start)[None])
     derivatives = dict(zip(model.parameters, slopes.tolist()))
     indices = {name: derivatives[name] * p / value + 0.0 for name, p in model.parameters.items()}
 
@@ -181,6 +184,8 @@ def _solve(model: Model, start: Values, of: str, unstable: bool, options: Option
     start, k = tuple(map(np.float64, start)), quantity_index(model, of)
     if of in model.states:
         require_autonomous(model, "The sensitivity of an equilibrium")
+    if methods.is_large(model):
+        return _along_path(model, start, of, unstable, options)
     if unstable:
         reached, settings = None, shooting_settings(model, start, options)
         local, gaps = _near_start(model, start, of, settings)
@@ -207,9 +212,29 @@ def _solve(model: Model, start: Values, of: str, unstable: bool, options: Option
             )
         )
     # Gaps that belong to a continuum bring no fold nearer.
-    explained = min(len(gaps) if by_path else len(model.invariants(start)), int(np.sum(gaps < NEUTRAL)))
+    explained = min(
+        len(gaps) if by_path else len(methods.invariants(model, start).by_element()), int(np.sum(gaps < NEUTRAL))
+    )
     condition = 1 / max(np.min(np.sort(gaps)[explained:], initial=1.0), 1e-300)
     return _Solution(float(value), np.asarray(slopes), float(condition), by_path)
+
+
+def _along_path(model: Model, start: Values, of: str, unstable: bool, options: Options | None) -> _Solution:
+    """A large model's derivatives are all carried along the way from the start, which needs no Jacobian."""
+    large.refuse_unstable(unstable)
+    result, settings = settled(model, start, options)
+    if result.outcome == member.EQUILIBRIUM and of == "period":
+        raise no_cycle(model, result.settled.orbit, settings)
+    if result.outcome == member.CYCLE and of in model.states:
+        raise NoAnswerError(f"The orbit settles on a cycle, so {of} has no one value. Ask for {suffixed(of, 'mean')}.")
+    one = take((row_of(model, start), result.settled, accumulators(model) & ~result.totalled), None)
+    value, slopes = take(path_slopes(Engine(), model, settings, quantity_index(model, of), *one), 0)
+    if value == 0:
+        raise NoAnswerError(f"{of} is 0 on this attractor, so it has no normalized index.")
+    if not np.isfinite(slopes).all():
+        raise NoAnswerError(f"The derivatives of {of} did not converge. If they are only slow, raise max_steps.")
+    share = 1 / result.repeats if of == "period" else 1
+    return _Solution(float(value * share), slopes * share, 1.0, True)
 
 
 def _near_start(model: Model, start: Values, of: str, settings: Settings) -> tuple[implicit.Local, np.ndarray]:

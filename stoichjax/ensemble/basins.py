@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.models.base import Model
+from stoichjax.models import methods
+from stoichjax.models.base import Model, state_variables
 from stoichjax.models.conservation import conserved_sums
 from stoichjax.models.inspect import feasible, unpack
 from stoichjax.models.structure import accumulators, signed_states
@@ -52,7 +53,7 @@ def basins(
 
     n, signed, adds_up = len(model.states), np.array(signed_states(model)), accumulators(model)
     names = ["outcome", "reason", "period"]
-    names += [f"{state}_{kind}" for kind in ("min", "max", "mean", "persists") for state in model.states]
+    names += [f"{x.name}_{kind}" for kind in ("min", "max", "mean", "persists") for x in state_variables(model)]
     start = rows[:, -n:]
     nudged, fits = engine.map(_admit, model, settings, rows, np.where(adds_up, start, _nudged(start, signed)))
     own = settle(np.hstack([rows[:, :-n], np.where(fits[:, None], nudged, start)]))
@@ -76,18 +77,21 @@ def basins(
             if not len(missing):
                 break
         found = settle(members)
-        ends = {name: np.hstack([ends[name], found[name].reshape(-1, count)]) for name in names}
+        ends = {name: np.hstack([ends[name], found[name].reshape(-1, count, *found[name].shape[1:])]) for name in names}
 
     known = np.isin(ends["outcome"], (EQUILIBRIUM, CYCLE)) | np.isin(ends["reason"], MOTIONS)
     with np.errstate(invalid="ignore"):
-        shares = {f"{s}_basin": (known & ends[f"{s}_persists"]).sum(axis=1) / known.sum(axis=1) for s in model.states}
+        shares = {
+            f"{x.name}_basin": ((known.T & ends[f"{x.name}_persists"].T).sum(axis=-2) / known.sum(axis=1)).T
+            for x in state_variables(model)
+        }
     distinct = _count_distinct(model, ends, known & (ends["reason"] != GROWTH), adds_up)
     return {"attractors": distinct.astype(np.int16)} | {name: each.astype(rows.dtype) for name, each in shares.items()}
 
 
 def _stacked(model: Model, ends: Fields, kind: str) -> np.ndarray:
     """(cell, start, state)"""
-    return np.stack([ends[f"{state}_{kind}"] for state in model.states], axis=-1)
+    return np.dstack([ends[f"{x.name}_{kind}"].reshape(*ends["outcome"].shape, -1) for x in state_variables(model)])
 
 
 def _sizes(start: np.ndarray) -> np.ndarray:
@@ -139,7 +143,7 @@ def _ceilings(model: Model, _: Settings, row: Array, sizes: Array) -> Array:
         return jnp.where(inside, tried, tried / 2), jnp.where(inside, ceilings, tried)
 
     unbounded = jnp.full_like(sizes, jnp.inf)
-    if not model.domain(start):
+    if not methods.domain(model, start):
         return unbounded
     tried, ceilings = jax.lax.fori_loop(0, 2 * _OCTAVES, lower, (sizes * 2.0**_OCTAVES, unbounded))
     return jnp.where(tried > sizes / 2.0**_OCTAVES, ceilings, jnp.inf)  # else it is another state that is outside
@@ -152,7 +156,9 @@ def _admit(model: Model, settings: Settings, row: Array, tried: Array) -> tuple[
     movable, limits = ~accumulators(model), precision_of(row)
 
     def conserved(state: Any) -> Array:
-        return jnp.stack([*jnp.sum(laws * jnp.stack(state), axis=1), *model.invariants(state).values()])
+        return jnp.stack(
+            [*jnp.sum(laws * jnp.stack(state), axis=1), *methods.invariants(model, state).by_element().values()]
+        )
 
     def excess(z: Array) -> tuple[Array, Array]:
         value = conserved(decode(model, tuple(z), logged)) - conserved(start)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.ensemble.job import Fields, Job
+from stoichjax.ensemble.job import Fields, Job, elements_of
 from stoichjax.errors import StoichWarning
-from stoichjax.models.base import Model, Values, name_of
+from stoichjax.models.base import Model, Values, name_of, state_variables
 from stoichjax.models.forcing import repeats
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
 from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic import equations
@@ -33,12 +34,17 @@ class Caveats:
         if self._job.settings.forced and len(refused) and "period" not in self._given:
             self._check_periods(self._job.rows(cells())[_spread(refused)])
         settled = np.isin(outcome, (EQUILIBRIUM, CYCLE))
-        for i, name in enumerate(model.states):
-            lost = np.flatnonzero(settled & ~found[f"{name}_persists"])
-            if len(lost) and name not in self._given and structure_of(model).pushed_below_zero[i]:
-                means = np.stack([found[f"{state}_mean"] for state in model.states], axis=1)
+        lost, start = settled[:, None] & ~elements_of(model, found, "{}_persists"), 0
+        for state in state_variables(model):
+            own, start = slice(start, start + state.size), start + state.size
+            if (
+                lost[:, own].any()
+                and state.name not in self._given
+                and structure_of(model).pushed_below_zero[own].any()
+            ):
+                means = elements_of(model, found, "{}_mean")
                 rows = np.hstack([self._job.rows(cells())[:, : len(model.parameters)], means])
-                self._check_sign(i, name, rows[_spread(lost)])
+                self._check_sign(own, state.name, rows, lost)
 
     def _check_periods(self, rows: np.ndarray) -> None:
         model = self._job.model
@@ -50,9 +56,10 @@ class Caveats:
                 "or a lasting change has no period: use simulate.",
             )
 
-    def _check_sign(self, i: int, name: str, rows: np.ndarray) -> None:
-        rates = jax.vmap(lambda row: _rates(*unpack(self._job.model, row))[i])(rows.astype(float))
-        if (rates < -(floor_of(rates) ** 0.5)).any():
+    def _check_sign(self, own: slice, name: str, rows: np.ndarray, lost: np.ndarray) -> None:
+        which = _spread(np.flatnonzero(lost[:, own].any(axis=1)))
+        rates = jax.vmap(lambda row: _rates(*unpack(self._job.model, row))[own])(rows[which].astype(float))
+        if (lost[which, own] & (rates < -(floor_of(rates) ** 0.5))).any():
             self._warn(
                 name,
                 f"In some cells {name} would fall through zero. It is a density, so it is held there and counts as "
@@ -65,7 +72,7 @@ class Caveats:
 
 
 def _rates(model: Model, state: Values) -> jax.Array:
-    return jnp.array(equations.rates(model, 0.0, floored(model, state)))
+    return joined(equations.rates(model, 0.0, floored(model, state)))
 
 
 def _spread(which: np.ndarray) -> np.ndarray:

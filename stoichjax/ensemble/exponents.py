@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stoichjax.analysis.jacobians import jacobian_at
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import is_large
 from stoichjax.models.structure import accumulators
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
@@ -29,13 +31,24 @@ def exponents(
     if (moves := ((reached.outcome == UNRESOLVED) & (result.reason != TORUS)) | (attracted & ~rests)).any():
         found[moves] = engine.map(_along_orbit, model, settings, *take((rows, reached), moves))
     if rests.any():
-        matrices = engine.map(_survivors_jacobian, model, settings, *take((rows, reached), rests))
-        leading = np.linalg.eigvals(matrices).real.max(axis=1)
+        if is_large(model):
+            leading = np.array(
+                [_leading(engine, model, settings, *take((rows, reached), k)) for k in np.flatnonzero(rests)]
+            )
+        else:
+            matrices = engine.map(_survivors_jacobian, model, settings, *take((rows, reached), rests))
+            leading = np.linalg.eigvals(matrices).real.max(axis=1)
         found[rests] = np.where(reached.orbit.gone[rests].all(axis=1), -np.inf, leading)
     if (lost := attracted & (reached.orbit.gone & reached.orbit.logged & ~accumulators(model)).any(axis=1)).any():
         decline = engine.map(_decline, model, settings, *take((rows, reached, result.period), lost))
         found[lost] = np.maximum(found[lost], decline)
     return found
+
+
+def _leading(engine: Engine, model: Model, settings: Settings, row: np.ndarray, reached: Settled) -> float:
+    there = ~reached.orbit.gone
+    matrix = jacobian_at(engine, model, settings, row, reached.orbit.z, reached.orbit.logged)[1]
+    return np.linalg.eigvals(matrix[np.ix_(there, there)]).real.max(initial=-np.inf)
 
 
 def _along_orbit(model: Model, settings: Settings, row: Array, reached: Settled) -> Array:

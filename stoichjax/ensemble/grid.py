@@ -15,8 +15,17 @@ import numpy as np
 from stoichjax.ensemble.points import read_points
 from stoichjax.ensemble.ranges import MAX_AXIS, axes_of, axis_values
 from stoichjax.errors import InputError, StoichWarning, flat_numbers, unknown
-from stoichjax.models.base import Model, Parameter, parameters_of, states_of
-from stoichjax.models.inspect import start_names
+from stoichjax.models.base import (
+    Model,
+    Parameter,
+    declared_parameters,
+    indices_of,
+    parameters_of,
+    state_variables,
+    states_of,
+)
+from stoichjax.models.indices import spelt, split_key
+from stoichjax.models.inspect import by_element, start_names, start_variables
 from stoichjax.results import described
 
 MAX_AXES = 16
@@ -65,6 +74,13 @@ class Grid:
         mesh = np.meshgrid(*(values[part] for values, part in zip(self.values.values(), chunk)), indexing="ij")
         return {name: values.ravel() for name, values in zip(self.values, mesh)}
 
+    def sample(self, count: int) -> dict[str, np.ndarray]:
+        """The varied values of a few cells, from the first to the last."""
+        chosen = np.unique(np.linspace(0, self.size - 1, count).astype(int))
+        places = np.unravel_index(chosen, self.shape) if self.values else ()
+        places = places if self.is_product else places * len(self.values)
+        return {name: values[at] for (name, values), at in zip(self.values.items(), places)}
+
     def coordinates(self, model: Model, taken: Collection[str] = ()) -> dict[str, Any]:
         """The coordinates of a result. A carried column whose name is `taken` by a field gets the prefix point_."""
         about = variable_in(model)
@@ -92,11 +108,7 @@ def make_grid(model: Model, vary: Any, points: Any) -> Grid:
     given, carried = (vary, {}) if points is None else read_points(points, about)
     if not isinstance(given, Mapping) or not 1 <= len(given) <= MAX_AXES:
         raise InputError(f"vary must map 1 to {MAX_AXES} names to their values, such as {{'b': '0.1:0.7:64'}}.")
-    for name in given:
-        if name not in about:
-            if name in model.states:
-                raise InputError(f"To vary the start of {name}, call it {name}0.")
-            raise unknown("parameter or start", name, about)
+    given = {_variable(model, name, about): values for name, values in given.items()}
     checked = functools.partial(_axis, about=about)
     if points is None:
         return Grid(axes_of(given, checked), is_product=True)
@@ -104,12 +116,29 @@ def make_grid(model: Model, vary: Any, points: Any) -> Grid:
 
 
 def variable_in(model: Model) -> dict[str, Parameter]:
-    """Whatever can be varied: the parameters, then the starts."""
+    """Whatever can be varied: the parameters, then the starts. An indexed one stands for all its elements."""
     states = states_of(model)
-    return parameters_of(model) | {
+    found = parameters_of(model) | {
         name: Parameter(name, states[x].units, f"start of {x}", "any" if states[x].signed else "non-negative")
         for name, x in start_names(model).items()
     }
+    wholes = {each.name: found[each.elements[0]] for each in (*declared_parameters(model), *start_variables(model))}
+    return {name: about._replace(meaning=split_key(about.meaning)[0]) for name, about in wholes.items()} | found
+
+
+def _variable(model: Model, given: Any, about: Mapping[str, Parameter]) -> str:
+    """The name of what is varied, as results spell it."""
+    stem, subscripts = split_key(given) if indices_of(model) else (given, ())
+    name = f"{stem}[{','.join(map(spelt, subscripts))}]" if subscripts else stem
+    if name in about:
+        return name
+    if stem in [each.name for each in state_variables(model)]:
+        raise InputError(f"To vary the start of {name}, call it {stem}0{name.removeprefix(stem)}.")
+    if name in indices_of(model):
+        raise InputError(f"{name} is an index, whose count cannot be varied. Run once for each, with --set {name}=...")
+    if len(picked := by_element(model, {name: None})) == 1 and next(iter(picked)) in about:
+        return next(iter(picked))
+    raise unknown("parameter or start", name, about)
 
 
 def _looks_like_a_range(given: Any) -> bool:

@@ -14,7 +14,7 @@ from stoichjax.errors import InputError
 SPARE = "identity.json"
 _SPARE_VERSION = 1
 _FREE_TO_DIFFER: tuple[str, ...] = ("stoichjax_version", "format_version", "engine", "fields", "wording", "coordinates")
-_FREE_TO_DIFFER += ("noise_step_typical", "noise_step_error")  # findings, whose rounding is the machine's
+_FREE_TO_DIFFER += ("noise_step_typical", "noise_step_error", "grid_error")  # findings, whose rounding is the machine's
 _FREE_TO_DIFFER += ("origin",)  # the model's text has the times that follow from it
 _AS_JSON = ("parameters", "switches", "start", "draw", "below")
 _UNSET = (None, "none", float("inf"))  # an option that a release does not have yet is one that is not in use

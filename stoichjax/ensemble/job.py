@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,10 @@ from stoichjax.ensemble.basins import basins
 from stoichjax.ensemble.exponents import exponents
 from stoichjax.ensemble.lanes import settle_all
 from stoichjax.errors import InputError
-from stoichjax.models.base import Model, states_of
-from stoichjax.models.inspect import start_names, unpack
+from stoichjax.models.base import Model, declared_parameters, state_variables, states_of
+from stoichjax.models.indices import Variable, as_arrays
+from stoichjax.models.inspect import by_element, start_names, unpack
+from stoichjax.models.methods import is_large
 from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.results import described, flags
 from stoichjax.runtime import float64
@@ -43,11 +45,15 @@ Fields = dict[str, np.ndarray]
 class Field(NamedTuple):
     blank: np.generic  # the value of a cell that has none; it sets the type
     attrs: dict[str, Any]
+    variable: Variable = Variable("")  # it has an axis for each of its indices
 
 
 def rows_of(model: Model, start: tuple[float, ...], cells: Mapping[str, np.ndarray], precision: str) -> np.ndarray:
     """A row for each cell: its parameters, then its start. `cells` has the values that differ from the model's."""
-    defaults = dict(model.parameters) | dict(zip(start_names(model), start, strict=True))
+    defaults, cells = (
+        dict(model.parameters) | dict(zip(start_names(model), start, strict=True)),
+        by_element(model, cells),
+    )
     if precision == "float32":
         _check_range(model, defaults | {name: cells[name] for name in defaults.keys() & cells.keys()})
     rows = np.tile(np.array([*defaults.values()], precision), (len(next(iter(cells.values()))), 1))
@@ -55,6 +61,20 @@ def rows_of(model: Model, start: tuple[float, ...], cells: Mapping[str, np.ndarr
         if name in cells:
             column[:] = cells[name]
     return rows
+
+
+def put_elements(found: Fields, name: str, variables: Sequence[Variable], values: np.ndarray, which: Any) -> None:
+    """Fill those of the fields that exist for some cells, from a row for each cell and a column for each element."""
+    parts = np.split(values, np.cumsum([each.size for each in variables]), axis=1)
+    for each, part in zip(variables, parts):
+        if name.format(each.name) in found:
+            found[name.format(each.name)][which] = part.reshape(len(part), *each.shape)
+
+
+def elements_of(model: Model, found: Fields, name: str) -> np.ndarray:
+    """The converse, for a field such as "{}_mean" that each state has."""
+    fields = (found[name.format(each.name)] for each in state_variables(model))
+    return np.hstack([field.reshape(len(field), -1) for field in fields])
 
 
 def _check_range(model: Model, values: Mapping[str, Any]) -> None:
@@ -84,25 +104,32 @@ class Job:
             "outcome": Field(no_code, flags(OUTCOMES)),
             "period": Field(nan, described("", model.time_unit)),
         }
-        for name, state in states_of(model).items():
-            found |= {f"{name}_{kind}": Field(nan, described("", state.units)) for kind in ("min", "max", "mean")}
-            found[f"{name}_persists"] = Field(np.False_, {})
+        elements, states = states_of(model), state_variables(model)
+        units = {each: elements[each.elements[0]].units for each in states}
+        for each in states:
+            found |= {f"{each.name}_{k}": Field(nan, described("", units[each]), each) for k in ("min", "max", "mean")}
+            found[f"{each.name}_persists"] = Field(np.False_, {}, each)
         for name in model.watched:
             found[f"{name}_min"] = Field(nan, described("", model.derived_units.get(name, "")))
-        for name in model.classify({name: np.full(0, each.blank) for name, each in found.items()}):
+        for name in model.classify(
+            {name: np.full((0, *each.variable.shape), each.blank) for name, each in found.items()}
+        ):
             found[name] = Field(no_code, flags(model.categories[name]))
-        for name in model.parameters if self.sensitivity else ():
-            found[f"sensitivity_{name}"] = Field(nan, described(f"index of {self.sensitivity} to {name}", ""))
+        for each in declared_parameters(model) if self.sensitivity else ():
+            about = described(f"index of {self.sensitivity} to {each.name}", "")
+            found[f"sensitivity_{each.name}"] = Field(nan, about, each)
         if self.lyapunov:
             found["lyapunov"] = Field(nan, described("largest Lyapunov exponent", f"1/{model.time_unit or 'time'}"))
-        for (name, state), adds_up in zip(states_of(model).items(), accumulators(model)):
-            units = f"{state.units}/{model.time_unit}" if state.units and model.time_unit else ""
-            found |= {f"{name}_rate": Field(nan, described(f"mean gain of {name}", units))} if adds_up else {}
+        for each, adds_up in zip(states, as_arrays(states, accumulators(model))):
+            per_time = f"{units[each]}/{model.time_unit}" if units[each] and model.time_unit else ""
+            about = described(f"mean gain of {each.name}", per_time)
+            found |= {f"{each.name}_rate": Field(nan, about, each)} if adds_up.any() else {}
         found["reason"] = Field(no_code, flags(REASONS))
         if self.starts:
             found["attractors"] = Field(np.int16(0), described(f"attractors that {self.starts} starts reach", ""))
-            for name in model.states:
-                found[f"{name}_basin"] = Field(nan, described(f"share of starts from which {name} persists", ""))
+            for each in states:
+                about = described(f"share of starts from which {each.name} persists", "")
+                found[f"{each.name}_basin"] = Field(nan, about, each)
         return found
 
     def rows(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -119,7 +146,7 @@ class Job:
             return found
 
     def _compute(self, rows: np.ndarray, settings: Settings, engine: Engine) -> Fields:
-        found = {name: np.full(len(rows), each.blank) for name, each in self.fields().items()}
+        found = {name: np.full((len(rows), *each.variable.shape), each.blank) for name, each in self.fields().items()}
         result = attractors(engine, self.model, settings, rows, functools.partial(settle_all, engine))
         batch = _Batch(engine, self.model, settings, rows, result, found)
         batch.describe()
@@ -154,15 +181,15 @@ class _Batch:
         found["outcome"][:], found["reason"][:], found["period"][:] = result.outcome, result.reason, result.period
         has_values = settled | np.isin(result.reason, MOTIONS)
         has_run = (found["outcome"] != INFEASIBLE) & (found["outcome"] != FAILED)
-        for i, (name, signed, adds_up) in enumerate(zip(model.states, signed_states(model), accumulators(model))):
-            for kind, values in (("min", result.low), ("max", result.high), ("mean", result.mean)):
-                found[f"{name}_{kind}"][:] = (
-                    np.where(result.totalled[:, i], values[:, i], np.nan) if adds_up else values[:, i]
-                )
-            alive = found[f"{name}_max"] != 0 if adds_up else ~(result.settled.orbit.gone[:, i] & has_values)
-            found[f"{name}_persists"] = has_run & (signed | alive)
-            if adds_up:
-                found[f"{name}_rate"][has_values] = result.rates[has_values, i]
+        adds_up, n = accumulators(model), len(model.states)
+        columns = {"min": result.low[:, :n], "max": result.high, "mean": result.mean}
+        if adds_up.any():
+            columns = {kind: np.where(adds_up & ~result.totalled, np.nan, values) for kind, values in columns.items()}
+            columns["rate"] = np.where(has_values[:, None] & adds_up, result.rates, np.nan)
+        alive = np.where(adds_up, columns["max"] != 0, ~(result.settled.orbit.gone & has_values[:, None]))
+        columns["persists"] = has_run[:, None] & (alive | signed_states(model))
+        for kind, values in columns.items():
+            put_elements(found, f"{{}}_{kind}", state_variables(model), values, slice(None))
         for name, values in zip(model.watched, result.low[:, len(model.states) :].T):
             found[f"{name}_min"][:] = values
         for name, codes in model.classify(found).items():
@@ -175,14 +202,17 @@ class _Batch:
             return
         which = which[np.argsort(outcome[which], kind="stable")]  # like ones side by side, as lanes wait for each other
         rows, reached = take((self.rows, self.result.settled), which)
-        results = self.engine.map(indices, self.model, self.settings, rows, reached, shared=(k,))
-        values, by_path, growing = map(np.array, results)
+        if is_large(self.model):
+            values, by_path = np.empty((len(which), len(self.model.parameters))), which >= 0
+            growing = accumulators(self.model) & ~self.result.totalled[which]
+        else:
+            results = self.engine.map(indices, self.model, self.settings, rows, reached, shared=(k,))
+            values, by_path, growing = map(np.array, results)
         if by_path.any():
             rows, reached = take((rows, reached), by_path)
             value, slopes = path_slopes(self.engine, self.model, self.settings, k, rows, reached, growing[by_path])
             values[by_path] = slopes * rows[:, : values.shape[1]] / np.where(value == 0, np.nan, value)[:, None]
-        for name, column in zip(self.model.parameters, values.T):
-            self.found[f"sensitivity_{name}"][which] = column
+        put_elements(self.found, "sensitivity_{}", list(declared_parameters(self.model)), values, which)
 
 
 def indices(model: Model, settings: Settings, k: int, row: Array, reached: Settled) -> tuple[Array, Array, Array]:

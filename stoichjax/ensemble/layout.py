@@ -30,11 +30,12 @@ class Layout:
     uncut: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # a field's further axes
 
     def dims(self, name: str) -> tuple[str, ...]:
-        return (*self.grid.dims, *self.uncut.get(name, ()))
+        return (*self.grid.dims, *self.uncut.get(name, ()), *self.fields[name].variable.dims)
 
     def shape(self, name: str, cut: tuple[int, ...] | None = None) -> tuple[int, ...]:
         """Of a whole field, or of a chunk whose shape on the grid is `cut`."""
-        return (*(self.grid.shape if cut is None else cut), *(self.frame.sizes[d] for d in self.uncut.get(name, ())))
+        further = (*(self.frame.sizes[axis] for axis in self.uncut.get(name, ())), *self.fields[name].variable.shape)
+        return (*(self.grid.shape if cut is None else cut), *further)
 
     @property
     def bytes(self) -> int:

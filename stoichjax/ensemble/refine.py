@@ -44,7 +44,7 @@ def _refine(grid: Grid, stride: int, fields: Mapping[str, Field], compute: Compu
     Each pass halves the lattice. It computes the new cells of a box whose corners differ, and of the boxes around
     it, since a boundary can enter a box between two corners.
     """
-    found = {name: np.full(grid.shape, each.blank) for name, each in fields.items()}
+    found = {name: np.full((*grid.shape, *each.variable.shape), each.blank) for name, each in fields.items()}
     known, filled = np.zeros(grid.shape, bool), np.zeros(grid.shape, bool)
     axes = list(grid.values.values())
 
@@ -81,7 +81,8 @@ def _differs(found: Fields, lattice: list[np.ndarray]) -> np.ndarray:
             at = values[np.ix_(*lattice)]
             corners = np.stack([at[:-1, :-1], at[1:, :-1], at[:-1, 1:], at[1:, 1:]])
             low, high = corners.min(axis=0), corners.max(axis=0)
-            differs |= high > low * (1 + _JUMP) if name == "period" else high != low
+            apart = high > low * (1 + _JUMP) if name == "period" else high != low
+            differs |= apart.reshape(*differs.shape, -1).any(axis=2)
     return differs
 
 
@@ -97,5 +98,6 @@ def _interpolate(
             values[at] = four[0]
             continue
         positive = (four > 0).all(axis=0)
-        mixed = np.sum(weights * np.where(positive, np.log(np.where(positive, four, 1)), four), axis=0)
+        shares = weights.reshape(*weights.shape, *[1] * (values.ndim - 2))
+        mixed = np.sum(shares * np.where(positive, np.log(np.where(positive, four, 1)), four), axis=0)
         values[at] = np.where(positive, np.exp(np.where(positive, mixed, 0)), mixed)

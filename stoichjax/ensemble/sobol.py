@@ -14,7 +14,7 @@ from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, whole
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import check_model
-from stoichjax.results import described
+from stoichjax.results import by_element, described
 from stoichjax.solve.options import Options
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, OUTCOMES
 
@@ -61,7 +61,7 @@ def sobol(
     points = dict(zip(ranges, design.reshape(-1, k).T))
     members = sweep(model, points=points, init=init, options=options, device=device, progress=progress)
     settled = np.isin(members["outcome"], (EQUILIBRIUM, CYCLE))  # the others have estimates at best
-    values = np.where(settled, members[field], np.nan).reshape(k + 2, count)
+    values = np.where(settled, by_element(members)[field], np.nan).reshape(k + 2, count)
     exists = np.isfinite(values)
     if (exists[0] & exists[1] & exists[2:]).sum(axis=1).min() < _LEAST_USABLE:
         raise NoAnswerError(

@@ -201,7 +201,7 @@ def _skeleton(layout: Layout, identity: Identity) -> dict[str, bytes]:
         with zarr.config.set({"array.write_empty_chunks": True}):  # the oldest xarray cannot pass this on
             frame.to_zarr(memory, zarr_format=3, consolidated=False, encoding=encoding)
         group = zarr.open_group(memory, mode="r+")
-        for name, (blank, attrs) in layout.fields.items():
+        for name, (blank, attrs, _) in layout.fields.items():
             group.create_array(
                 name,
                 shape=layout.shape(name),

@@ -28,20 +28,25 @@ from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.workers import CPU_CHUNK, Workers
 from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, protecting_inputs
-from stoichjax.models.base import Model
+from stoichjax.models.base import Model, parameters_of
 from stoichjax.models.forcing import check_forcing, repeats
-from stoichjax.models.inspect import feasible, start_names, start_of, unpack
+from stoichjax.models.inspect import by_element, feasible, start_names, start_of, unpack
+from stoichjax.models.methods import is_large
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
+from stoichjax.models.transport import has_transport
 from stoichjax.results import described, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options, with_engine
 from stoichjax.solve.precision import check_tolerance, default_rtol
 from stoichjax.solve.settle.member import UNRESOLVED
 from stoichjax.solve.settle.rounds import RTOL, settings_for
+from stoichjax.solve.settle.stages import check_attractors
+from stoichjax.solve.simulate import index_coordinates
 
 MAX_IN_MEMORY, MAX_STORED = 20_000_000, 4_000_000_000
 MAX_STARTS = 1024
+_CHECKED_CELLS = 4  # of a map, that run again on a coarser water column
 
 
 @float64()
@@ -102,6 +107,10 @@ def sweep(
     options = with_engine(options, engine)
     job = _job(model, start, grid, options, precision, "period" if sensitivity is True else sensitivity, lyapunov)
     if starts is not None:
+        if is_large(model):
+            raise InputError(
+                "starts (--starts) needs a model of at most 24 states. Vary the starts that matter instead."
+            )
         job = dataclasses.replace(job, starts=whole("starts", starts, 2, MAX_STARTS))
     for name in grid.values.keys() & job.fields().keys():
         raise InputError(f"{name} cannot be varied, as a field of the result has that name. Rename it in the model.")
@@ -109,6 +118,8 @@ def sweep(
     warn_if_noisy(model, "A sweep", grid.values)
     with execution.workers(grid.size * (job.starts or 1), len(model.states)) as workers:
         result = (_refined if refine else _every_cell)(job, _layout(job, grid, refine), execution, workers)
+    if has_transport(model):
+        check_attractors(model, job.settings, job.rows(grid.sample(_CHECKED_CELLS)).astype(float))
     return execution.saved(result)
 
 
@@ -160,7 +171,9 @@ def _with_caveats(sink: ChunkSink, grid: Grid, caveats: Caveats) -> Callable[[Ch
 
 
 def _chunk_shape(job: Job, grid: Grid, execution: Execution, workers: Workers) -> tuple[int, ...]:
-    return grid.chunk_shape(execution.chunk_cells(workers, grid.size, cost=job.starts or 1))
+    values = len(job.model.states) + len(parameters_of(job.model)) / 16
+    cost = (job.starts or 1) * (values / 4 if is_large(job.model) else 1)
+    return grid.chunk_shape(execution.chunk_cells(workers, grid.size, cost))
 
 
 def _is_outdated(job: Job, outcome: np.ndarray) -> bool:
@@ -186,7 +199,8 @@ def _check_plan(grid: Grid, stored: bool, refine: bool) -> None:
 def _job(model: Model, start: Any, grid: Grid, options: Options | None, precision: str, of: Any, lyapunov: bool) -> Job:
     if of:
         quantity_index(model, of)
-    varied = {state: grid.values[name] for name, state in start_names(model).items() if name in grid.values}
+    given = by_element(model, grid.values)
+    varied = {state: given[name] for name, state in start_names(model).items() if name in given}
     starts = [varied.get(state, value) for state, value in zip(model.states, start)]
     settings = settings_for(model, starts, options, default_rtol(precision, RTOL)).for_members(grid.size)
     check_tolerance("A sweep", precision, settings.rtol)
@@ -215,4 +229,6 @@ def _layout(job: Job, grid: Grid, refine: bool) -> Layout:
     attrs |= {"sensitivity": job.sensitivity or "none", "lyapunov": int(job.lyapunov), "refined": int(refine)}
     attrs |= {"starts": job.starts} if job.starts else {}
     attrs |= {"engine": job.settings.engine, "fields": " ".join(fields)}
-    return Layout(xr.Dataset(coords=grid.coordinates(job.model, taken=fields), attrs=attrs), grid, fields)
+    indices = index_coordinates(job.model, [each.variable for each in fields.values()], grid.values)
+    frame = xr.Dataset(coords=grid.coordinates(job.model, taken=[*fields, *indices]) | indices, attrs=attrs)
+    return Layout(frame, grid, fields)

@@ -251,13 +251,15 @@ def _product(numbers: Any, zero: Value, a: Any, b: Any) -> Any:
     if count > _AT_ONCE**2:
         return _reduced(operator.add, multiply(a, b), (0,), zero)
     nothing = np.full(np.broadcast_shapes(a.shape[1:], b.shape[1:]), zero, object)
-    return functools.reduce(functools.partial(each, operator.add), map(multiply, moved(list, a), moved(list, b)), nothing)
+    return functools.reduce(
+        functools.partial(each, operator.add), map(multiply, moved(list, a), moved(list, b)), nothing
+    )
 
 
 def _padded(config: Any, shape: tuple[int, ...], x: np.ndarray, fill: np.ndarray) -> np.ndarray:
     result = np.full(shape, fill[()], x.dtype)
     places = [low + np.arange(length) * (between + 1) for length, (low, _, between) in zip(x.shape, config)]
-    inside = [(0 <= at) & (at < length) for at, length in zip(places, shape)]
+    inside = [(at >= 0) & (at < length) for at, length in zip(places, shape)]
     result[np.ix_(*(at[kept] for at, kept in zip(places, inside)))] = x[np.ix_(*inside)]
     return result
 

@@ -262,7 +262,9 @@ class Builder:
             return self.constant(numbers[0], dtype)
         return self._known.setdefault(key, Value("table", (), dtype, numbers, self.root, len(numbers)))
 
-    def value(self, op: str, args: tuple[Value, ...], dtype: np.dtype, data: Any = None, size: int | None = None) -> Value:
+    def value(
+        self, op: str, args: tuple[Value, ...], dtype: np.dtype, data: Any = None, size: int | None = None
+    ) -> Value:
         key = op, args, dtype, data
         found = self._known.get(key)
         if found is None:

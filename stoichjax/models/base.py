@@ -9,19 +9,25 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning, finite, unknown
+from stoichjax.models import indices as indexing
+from stoichjax.models.indices import Index, Variable
 from stoichjax.models.minimum import KINDS, minimum
 from stoichjax.models.timing import Event, Input
 
 Scalar = Any  # a Python float or a traced JAX scalar
-Values = Sequence[Scalar]  # one for each state, in the order of `Model.states`
+Values = Sequence[Scalar]  # one for each state, in the order of `Model.states`; see `methods` for indexed states
 
 
 class State(NamedTuple):
-    """A state variable. It is a density, which cannot be negative, unless it is `signed`."""
+    """A state variable. It is a density, which cannot be negative, unless it is `signed`.
 
-    start: float
+    The `start` of an indexed state may be an array, or a function of the model that gives one.
+    """
+
+    start: Any
     units: str = ""
     meaning: str = ""
     signed: bool = False
@@ -49,16 +55,26 @@ class Reduction(NamedTuple):
 
 
 def parameter(
-    default: float, units: str = "", meaning: str = "", *, sign: str = "non-negative", name: str | None = None
+    default: Any,
+    units: str = "",
+    meaning: str = "",
+    *,
+    sign: str = "non-negative",
+    name: str | None = None,
+    index: str = "",
 ) -> Any:
     """Declare a parameter of a model class.
 
     `sign` is "positive", "non-negative" or "any". `name` is what users call it, where that cannot be the field's
     name, as with `lambda`. A plain field such as `b: float = 1.2` is a parameter too, of any sign.
+    With an `index` such as "r, i" the parameter is an array.
     """
     if sign not in ("positive", "non-negative", "any"):
         raise unknown("sign", sign, ("positive", "non-negative", "any"))
-    return eqx.field(default=default, metadata={"name": name, "about": (units, meaning, sign)})
+    metadata = {"name": name, "about": (units, meaning, sign), "index": index}
+    if index:
+        return eqx.field(default_factory=lambda: default, metadata=metadata)
+    return eqx.field(default=default, metadata=metadata)
 
 
 def switch(default: str, *choices: str) -> Any:
@@ -110,6 +126,9 @@ class Model(eqx.Module):
             def rhs(self, t, state):
                 (x,) = state
                 return (self.r * x * (1 - x / self.K),)
+
+    With a table `indices`, as in a model file, a state such as "B[i]" is an array to every method, and `states` lists
+    its elements. A water column may have a method `transport(t, state)`, which returns that table of a model file.
     """
 
     name: ClassVar[str] = ""
@@ -131,6 +150,13 @@ class Model(eqx.Module):
 
     minimum: str = switch("exact", *KINDS)
     sharpness: float = eqx.field(default=20.0, static=True, kw_only=True)
+
+    _indices: ClassVar[Mapping[str, Index]] = {}
+    _declared_states: ClassVar[Mapping[Variable, State]] = {}
+
+    def __init_subclass__(cls, **named: Any) -> None:
+        super().__init_subclass__(**named)
+        _expand_states(cls)
 
     def rhs(self, t: Scalar, state: Values) -> Values:
         """The time derivative of each state."""
@@ -170,7 +196,7 @@ class Model(eqx.Module):
 
     def min(self, *values: Scalar) -> Scalar:
         """The minimum, of the kind that the field `minimum` names."""
-        return functools.reduce(lambda a, b: minimum(a, b, self.minimum, self.sharpness), values)
+        return functools.reduce(lambda a, b: minimum(a, b, self.minimum, self.sharpness, bool(self._indices)), values)
 
     def max(self, *values: Scalar) -> Scalar:
         """The maximum, likewise."""
@@ -179,17 +205,28 @@ class Model(eqx.Module):
     @property
     def parameters(self) -> dict[str, Scalar]:
         """The value of each parameter, by name. It is a copy: `replace` is the way to change one."""
-        return _Copy({name: getattr(self, about.field) for name, about in parameters_of(self).items()})
+        values = parameter_arrays(self)
+        return _Copy(zip(parameters_of(self), indexing.as_elements(values) if self._indices else values))
 
     def replace(self, /, **changes: Any) -> Self:
-        """A copy with some parameters or switches changed. Traced values are welcome."""
-        fields = {name: about.field for name, about in parameters_of(self).items()}
-        fields |= {name: name for name in switches_of(self)}
-        for name in changes.keys() - fields:
-            if name in self.states or (name.endswith("0") and name[:-1] in self.states):
-                raise InputError(f"{name!r} is a start, not a parameter. Give it with init (--init STATE=VALUE).")
-            raise unknown("parameter", name, fields)
-        return dataclasses.replace(self, **{fields[name]: value for name, value in changes.items()})
+        """A copy with some parameters, switches or counts changed. Traced values are welcome."""
+        if counts := {name: changes.pop(name) for name in counts_of(self) if name in changes}:
+            from stoichjax.models.resizing import resized
+
+            return resized(self, counts).replace(**changes)
+        switches = {name: changes.pop(name) for name in switches_of(self) if name in changes}
+        known = {each.name for each in declared_parameters(self)}
+        states = {each.name for each in state_variables(self)}
+        for key in changes:
+            name = indexing.split_key(key)[0] if self._indices else key
+            if name in known:
+                continue
+            if name in states or (name.endswith("0") and name[:-1] in states):
+                raise InputError(f"{key!r} is a start, not a parameter. Give it with init (--init STATE=VALUE).")
+            if name in self._indices:
+                raise InputError(f"The index {name} has no count of its own to change. Edit it in the model.")
+            raise unknown("parameter", key, [*(each.name for each in declared_parameters(self)), *switches_of(self)])
+        return dataclasses.replace(self, **changed_fields(self, changes), **switches)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -197,35 +234,136 @@ class Model(eqx.Module):
                 raise unknown(field.name, getattr(self, field.name), field.metadata["choices"])
         if not isinstance(self.sharpness, int | float) or finite("sharpness", self.sharpness) < 1:
             raise InputError(f"sharpness must be a number, at least 1, but is {self.sharpness!r}. The default is 20.")
-        for name, about in parameters_of(self).items():
-            value = getattr(self, about.field)
+        for each, about in declared_parameters(self).items():
+            value, what = getattr(self, about.field), f"The parameter {each.name}"
             if isinstance(value, jax.core.Tracer):
                 continue
             # Python floats keep their 64 bits under any JAX setting, and make 2 and 2.0 one compiled program.
-            number = finite(f"The parameter {name}", value)
-            object.__setattr__(self, about.field, number)
-            if not about.admits(number):
-                meaning = f" ({about.meaning})" if about.meaning else ""
-                raise InputError(f"The parameter {name}{meaning} must be {about.sign}, but is {number:g}.")
+            value = array_of(each, what, value) if each.indices else finite(what, value)
+            object.__setattr__(self, about.field, value)
+            if not np.all(admitted := about.admits(value)):
+                k, meaning = np.argmin(admitted), f" ({about.meaning})" if about.meaning else ""
+                raise InputError(
+                    f"The parameter {each.elements[k]}{meaning} must be {about.sign}, but is {np.ravel(value)[k]:g}."
+                )
+
+
+def _expand_states(cls: Any) -> None:
+    """Let `states` list the elements. A class from before there were indices may have another use for that name."""
+    if not ({"indices", "states"} & vars(cls).keys() and isinstance(cls.states, Mapping)):
+        return
+    table = getattr(cls, "indices", None)
+    given = cls.states if "states" in vars(cls) or not cls._indices else declared_states(cls)
+    named = [*(index for key in given for index in indexing.split_key(key)[1])]
+    named += [getattr(field, "metadata", {}).get("index") for field in vars(cls).values() if hasattr(field, "compare")]
+    if not (isinstance(table, Mapping) and table and any(named)):
+        cls._indices, cls._declared_states = {}, {}
+        return
+    cls._indices = indexing.read_indices(table)
+    cls._declared_states = {
+        indexing.variable(key, cls._indices): state if isinstance(state, State) else State(state)
+        for key, state in given.items()
+    }
+    if (count := sum(each.size for each in cls._declared_states)) > indexing.MAX_ELEMENTS:
+        limit = f"past the limit of {indexing.MAX_ELEMENTS:,}"
+        raise InputError(f"The states have {count:,} elements in all, {limit}. Use fewer cells, patches or species.")
+    cls.states = {}
+    for each, state in cls._declared_states.items():
+        is_formula = callable(state.start)
+        starts = [state.start] * each.size if is_formula else _start_elements(each, state.start)
+        cls.states |= {name: state._replace(start=start) for name, start in zip(each.elements, starts)}
+
+
+def array_of(variable: Variable, what: str, given: Any) -> np.ndarray:
+    """A value for each element, from one number or from nested lists."""
+    found = np.array(variable.assigned(None, variable.indices, variable.numbers(what, given)))
+    found.flags.writeable = False
+    return found
+
+
+def _start_elements(variable: Variable, start: Any) -> list[float]:
+    return array_of(variable, f"The start of {variable.name}", start).ravel().tolist()
+
+
+def indices_of(model: Model | type[Model]) -> Mapping[str, Index]:
+    return model._indices
+
+
+def counts_of(model: Model | type[Model]) -> dict[str, int]:
+    """The size of each index that has a count of its own."""
+    return {name: index.size for name, index in model._indices.items() if index.is_counted and index.base == name}
+
+
+def declared_parameters(model: Model | type[Model]) -> Mapping[Variable, Parameter]:
+    """What the model declares about each parameter, which may be an array."""
+    return _parameters(model if isinstance(model, type) else type(model))[0]
 
 
 def parameters_of(model: Model) -> dict[str, Parameter]:
-    """What the model declares about each parameter, by name."""
-    return {
-        field.metadata.get("name") or field.name: Parameter(field.name, *field.metadata.get("about", ()))
-        for field in dataclasses.fields(model)
-        if not field.metadata.get("static")
-    }
+    """What the model declares about each parameter, or each element of one, by name."""
+    return dict(_parameters(type(model))[1])
+
+
+@functools.lru_cache(256)
+def _parameters(cls: type[Model]) -> tuple[dict[Variable, Parameter], dict[str, Parameter]]:
+    declared = {}
+    for field in (field for field in dataclasses.fields(cls) if not field.metadata.get("static")):
+        name, index = field.metadata.get("name") or field.name, field.metadata.get("index")
+        if index and not cls._indices:
+            raise InputError(f"The parameter {name} has the index {index}, but the model has no table of indices.")
+        each = indexing.variable(f"{name}[{index}]", cls._indices) if index else Variable(name)
+        declared[each] = Parameter(field.name, *field.metadata.get("about", ()))
+    if (count := sum(each.size for each in declared)) > indexing.MAX_VALUES:
+        raise InputError(f"The parameters have {count:,} elements, past the limit of {indexing.MAX_VALUES:,}.")
+    return declared, {name: about for each, about in declared.items() for name in each.elements}
+
+
+def parameter_arrays(model: Model) -> list[Any]:
+    """The value of each declared parameter."""
+    return [getattr(model, about.field) for about in declared_parameters(model).values()]
+
+
+def changed_fields(model: Model, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The new value of each field, from new values by keys such as b, K or K[P,green]."""
+    known, found = {each.name: (each, about.field) for each, about in declared_parameters(model).items()}, {}
+    for key in indexing.general_first(changes, model._indices):
+        name, subscripts = indexing.split_key(key) if model._indices else (key, ())
+        (each, field), new = known[name], changes[key]
+        if each.indices or subscripts:
+            new = new if isinstance(new, jax.core.Tracer) else each.numbers(f"The parameter {key}", new)
+            new = each.assigned(found.get(field, getattr(model, field)), each.places(subscripts, model._indices), new)
+        found[field] = new
+    return found
 
 
 def switches_of(model: Model) -> dict[str, Any]:
-    """The value of each field that is not a parameter."""
-    return {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata.get("static")}
+    """The value of each field that is not a parameter, and the counts."""
+    static = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata.get("static")}
+    return static | counts_of(model)
+
+
+def declared_states(model: Model | type[Model]) -> dict[str, Any]:
+    """The table `states` as it was written."""
+    return {each.key: state for each, state in model._declared_states.items()} or dict(model.states)
+
+
+def state_variables(model: Model) -> tuple[Variable, ...]:
+    return tuple(model._declared_states or map(Variable, model.states))
 
 
 def states_of(model: Model) -> dict[str, State]:
-    """What the model declares about each state, by name."""
-    return {name: s if isinstance(s, State) else State(float(s)) for name, s in model.states.items()}
+    """What the model declares about each state, or each element of one, by name.
+
+    A start that is a formula is taken at the model's parameters, or at their defaults if those are traced.
+    """
+    found = {name: s if isinstance(s, State) else State(float(s)) for name, s in model.states.items()}
+    for each, state in model._declared_states.items():
+        if callable(state.start):
+            is_traced = any(isinstance(value, jax.core.Tracer) for value in parameter_arrays(model))
+            with jax.core.eval_context(), jax.enable_x64(True):
+                starts = _start_elements(each, state.start(type(model)() if is_traced else model))
+            found |= {name: state._replace(start=start) for name, start in zip(each.elements, starts)}
+    return found
 
 
 def name_of(model: Model) -> str:
@@ -235,8 +373,18 @@ def name_of(model: Model) -> str:
 
 def usual_values(model: Model) -> list[float]:
     """The default of each start and then of each parameter, or 1 where the class gives none."""
+    if model._indices:
+        usual = type(model)() if _has_defaults(model) else model
+        return [*(state.start for state in states_of(usual).values()), *_plain(usual.parameters.values())]
     defaults = [field.default for field in dataclasses.fields(model) if not field.metadata.get("static")]
-    values = [*(state.start for state in states_of(model).values()), *defaults]
+    return _plain([*(state.start for state in states_of(model).values()), *defaults])
+
+
+def _has_defaults(model: Model) -> bool:
+    return all(f.default is not f.default_factory for f in dataclasses.fields(model))
+
+
+def _plain(values: Any) -> list[float]:
     return [float(value) if isinstance(value, int | float) else 1.0 for value in values]
 
 

@@ -17,12 +17,16 @@ from stoichjax.models.base import (
     Reduction,
     Scalar,
     Values,
+    declared_parameters,
+    declared_states,
     events_of,
+    indices_of,
     inputs_of,
     name_of,
-    parameters_of,
+    parameter_arrays,
     switches_of,
 )
+from stoichjax.models.indices import split_key
 from stoichjax.models.inspect import with_values
 from stoichjax.models.runtime_classes import make_class
 from stoichjax.models.timing import Event, clock_of, interpolated
@@ -43,17 +47,19 @@ def with_covariates(model: Model, tables: Tables, stepped: Collection[str] = ())
 def _class_of(model: Model, tables: Tables, stepped: Collection[str] = ()) -> type[Model]:
     covariates = {name: _Covariate(each, "step" if name in stepped else "linear") for name, each in tables.items()}
     parameters = {
-        name: {"default": model.parameters[name], "units": about.units, "meaning": about.meaning, "sign": about.sign}
-        for name, about in parameters_of(model).items()
+        each.name: dict(zip(("default", "units", "meaning", "sign", "index"), (value, *about[1:], ",".join(each.dims))))
+        for (each, about), value in zip(declared_parameters(model).items(), parameter_arrays(model))
     }
     # Whatever the model's class has and the wrapper does not define is passed on, so no hook needs to be named here.
     own = {*vars(_Varying), "parameters", *(field.name for field in dataclasses.fields(model))}
     attributes = {name: _passed_on(model, name) for name in dir(type(model)) if name[0] != "_" and name not in own}
     attributes |= {"name": name_of(model), "__doc__": type(model).__doc__, "_clock": clock_of(model)}
+    attributes["states"] = declared_states(model)
     attributes["inputs"] = {name: each for name, each in inputs_of(model).items() if name not in tables}
     attributes |= {"_given": staticmethod(lambda: (model, tables, stepped)), "_covariates": covariates}
+    switches = {name: value for name, value in switches_of(model).items() if name not in indices_of(model)}
     recipe = _class_of, (model, tables, stepped)
-    return make_class(_Varying, recipe, parameters | {SERIES: {"default": 0.0}}, attributes, switches_of(model))
+    return make_class(_Varying, recipe, parameters | {SERIES: {"default": 0.0}}, attributes, switches)
 
 
 def _passed_on(model: Model, name: str) -> Any:
@@ -105,12 +111,12 @@ class _Varying(Model):
 
     def _at(self, t: Scalar | None) -> Model:
         """The model as it is at time `t`; with None, its covariates are the plain parameters."""
-        values = dict(self.parameters)
+        values = dict(zip((each.name for each in declared_parameters(self)), parameter_arrays(self)))
         now = {name: functools.partial(each, values[SERIES]) for name, each in self._covariates.items()}
         del values[SERIES]
-        changes = {name: now[name](t) for name in now if name in values and t is not None}
+        changes = {name: now[name](t) for name in now if split_key(name)[0] in values and t is not None}
         model = with_values(type(self)._given()[0], values | changes)
-        replaced: dict[str, Any] = {name: each for name, each in now.items() if name not in values}
+        replaced: dict[str, Any] = {name: each for name, each in now.items() if split_key(name)[0] not in values}
         if replaced or "inputs" in vars(self):
             object.__setattr__(model, "inputs", ChainMap(replaced, self.inputs))  # type: ignore[arg-type]
         return model

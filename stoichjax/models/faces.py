@@ -4,7 +4,7 @@ Sets are rows of truth values, one for each state.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -44,6 +44,13 @@ def least_faces(vanishing: Vanishing, densities: np.ndarray) -> tuple[Face, ...]
         species.append(least(rest))
     own = {i: face for face in species for i in face}
     return tuple(own.get(i) or (least(_members(whole), i) if whole[i] else ()) for i in range(len(densities)))
+
+
+def least_among(faces: Sequence[Face]) -> tuple[Face, ...]:
+    """Those that hold no smaller one, given each member's own."""
+    return tuple(
+        sorted(face for face in set(faces) if face and all(faces[i] is face or faces[i] == face for i in face))
+    )
 
 
 def _members(states: np.ndarray) -> Face:

@@ -13,6 +13,7 @@ import numpy as np
 from stoichjax.errors import InputError
 from stoichjax.kernel.cache import digest_of
 from stoichjax.kernel.program import Unsupported
+from stoichjax.models import methods as calls
 from stoichjax.models.base import (
     Model,
     Values,
@@ -44,7 +45,7 @@ def fingerprint_of(model: Model) -> str:
             cls.__qualname__,
             vars(cls).get("text"),
             list(model.states),
-            list(model.parameters),
+            list(parameters_of(model)),
             switches_of(model),
         )
         return hashlib.sha256(repr(described).encode()).hexdigest()
@@ -76,7 +77,7 @@ def _traced(model: Model) -> tuple[str, bool]:
     names: list[Any] = []
 
     def methods(model: Model, t: Any, state: Values) -> Any:
-        rates = model.rhs(t, state)
+        rates = calls.rates(model, t, state)
         found = model.derived(t, state), model.invariants(state), model.domain(state)
         names.extend(map(list, found))
         events = [(event.set(t, state), event.every, event.first, event.at) for event in events_of(model)]
@@ -85,7 +86,9 @@ def _traced(model: Model) -> tuple[str, bool]:
         return rates, found, model.forcing_period(), numbers
 
     # The derivative is traced too, since a function may have a rule of its own for it.
-    at = jax.tree.map(lambda _: np.float64(1), (model, 1, (1,) * len(model.states)))
+    at = jax.tree.map(
+        lambda leaf: np.ones(np.shape(leaf))[()], (model, 1, calls.arranged(model, (1.0,) * len(model.states)))
+    )
     with jax.enable_x64(True):
         try:
             program = jax.make_jaxpr(lambda *at: jax.jvp(methods, at, at))(*at)

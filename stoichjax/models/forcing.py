@@ -1,6 +1,7 @@
 """Whether a model depends on the time, and whether it does so with the period that it declares."""
 
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
-from stoichjax.models.base import Model, Scalar, Values, events_of, inputs_of, name_of, usual_values
+from stoichjax.models import methods
+from stoichjax.models.base import Model, Scalar, Values, events_of, inputs_of, name_of, parameter_arrays, usual_values
+from stoichjax.models.indices import joined
 from stoichjax.models.schedule import events_reading, period_of
 from stoichjax.models.symbolic import equations, periodicity
 from stoichjax.models.symbolic.equations import Equations
@@ -78,7 +81,7 @@ def is_inert(model: Model, start: Values) -> Any:
     for k in (k for k, event in enumerate(events_of(model)) if event.every is not None):
         for factor in _FACTORS:
             state = tuple(factor * jnp.where(x == 0, 1, x) for x in start)
-            found += [new == old for new, old in zip(equations.after_event(model, k, 0.0, state), state)]
+            found += [jnp.all(new == old) for new, old in zip(equations.after_event(model, k, 0.0, state), state)]
     return functools.reduce(jnp.logical_and, found)
 
 
@@ -108,13 +111,13 @@ def _timed(model: Model) -> list[Equations]:
 def _inputs(model: Model, period: Scalar) -> list[Any]:
     """Those of a graph, with a state at which to sample, and then the period."""
     state = [x or 0.5 for x in usual_values(model)[: len(model.states)]]
-    values = (0.0, *state, *model.parameters.values(), period)
+    values = (*equations.inputs_at(model, 0.0, methods.split(model, np.array(state))), period)
     return [jax.lax.stop_gradient(jnp.asarray(value, float)) for value in values]
 
 
 def _is_sampled(model: Model) -> bool:
     """Whether `repeats` rests on samples. For traced parameters that cannot be told, and it may."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in model.parameters.values()):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in parameter_arrays(model)):
         return True
     with jax.core.eval_context(), float64():
         inputs = _inputs(model, period_of(model))
@@ -154,12 +157,12 @@ class _Check:
             lap = jnp.asarray(np.array(_LAPS), period.dtype)[k % len(_LAPS)]
             phase = ((k // len(_LAPS) + 1).astype(period.dtype) * _GOLDEN) % 1
             values = evaluate(nodes, [period * (lap + phase), *inputs[1:]], {})
-            now = jnp.stack([values[node] for node in self._written])
+            now = joined([values[node] for node in self._written])
             first = jnp.where(lap == 0, now, first)
             miss = (jnp.abs(now - first) - 1e4 * jnp.finfo(now.dtype).eps * jnp.abs(first)) / jnp.maximum(lap, 1)
             return k + 1, first, jnp.fmin(low, first), jnp.fmax(high, first), jnp.fmax(worst, miss)
 
-        zeros = jnp.zeros(len(self._written), period.dtype)
+        zeros = jnp.zeros(sum(math.prod(node.shape) for node in self._written), period.dtype)
         *_, low, high, worst = jax.lax.while_loop(
             lambda carry: wanted & (carry[0] < _PHASES * len(_LAPS)),
             compare,

@@ -58,14 +58,22 @@ def continuous(function: Callable[..., Any]) -> Callable[..., Any]:
     return marks.marked(marks.CONTINUOUS, function)
 
 
-def minimum(a: Any, b: Any, kind: str, sharpness: float) -> Any:
-    """The minimum of `a` and `b`.
+def minimum(a: Any, b: Any, kind: str, sharpness: float, by_entry: bool = False) -> Any:
+    """The minimum of `a` and `b`. That of arrays counts as a kink only `by_entry`.
 
     Both soft kinds are the value nearer to zero times a function of the ratio of the two, so that they do not depend
     on units. For positive values `smooth` is (a^-k + b^-k)^(-1/k) with k the sharpness, and `su` is Kooijman's
     1 / (1/a + 1/b - 1/(a + b)). Values of opposite sign have no such ratio, and get the exact minimum.
     """
-    return _exact(a, b) if kind == "exact" else continuous(functools.partial(_soft, kind, sharpness))(a, b)
+    if kind != "exact":
+        return continuous(functools.partial(_soft, kind, sharpness))(a, b)
+    if jnp.ndim(a) or jnp.ndim(b):
+        return (
+            _kink(*(jnp.asarray(each, jnp.result_type(float, a, b)) for each in (a, b)))
+            if by_entry
+            else jnp.minimum(a, b)
+        )
+    return _exact(a, b)
 
 
 def _soft(kind: str, sharpness: float, a: Any, b: Any) -> Any:
@@ -78,8 +86,6 @@ def _soft(kind: str, sharpness: float, a: Any, b: Any) -> Any:
 
 
 def _exact(a: Any, b: Any) -> Any:
-    if jnp.ndim(a) or jnp.ndim(b):
-        return jnp.minimum(a, b)
     watch, dtype = _WATCH.get(), jnp.result_type(float, a, b)
     if watch is None:
         return _kink(jnp.asarray(a, dtype), jnp.asarray(b, dtype))

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
-from stoichjax.models.base import Model, Scalar, name_of, noise_of
-from stoichjax.models.inspect import with_values
+from stoichjax.models import methods
+from stoichjax.models.base import Model, Scalar, name_of, noise_of, parameters_of, state_variables
+from stoichjax.models.inspect import by_element, with_values
 from stoichjax.runtime import float64
 
 
@@ -19,8 +20,10 @@ def noisy_states(model: Model, varied: Collection[str] = ()) -> tuple[str, ...]:
 
     def note(anything: Scalar) -> Scalar:
         """Under `vmap`, just what depends on the argument is traced."""
-        found = noise_of(with_values(model, {name: anything for name in varied if name in model.parameters}))
-        sigmas.update({name: np.nan if isinstance(s, jax.core.Tracer) else float(s) for name, s in found.items()})
+        changes = {name: anything for name in by_element(model, dict.fromkeys(varied)) if name in parameters_of(model)}
+        for each, sigma in zip(state_variables(model), methods.sigmas(with_values(model, changes))):
+            values = np.broadcast_to(np.nan if isinstance(sigma, jax.core.Tracer) else sigma, each.shape)
+            sigmas.update(zip(each.elements, values.astype(float).flat))
         return anything
 
     if noise_of(model):

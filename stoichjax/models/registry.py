@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.models.base import Model, inputs_of, name_of, states_of, switches_of
+from stoichjax.models.base import Model, inputs_of, name_of, state_variables, states_of, switches_of
 from stoichjax.models.catalogue.andersen import Andersen
 from stoichjax.models.catalogue.colimitation import ColimitationChain, ColimitationReduced
 from stoichjax.models.catalogue.competition import Competition, TwoSpecies, TwoSpeciesHamiltonian
@@ -28,6 +28,7 @@ from stoichjax.models.catalogue.one_resource import (
     SharedSpaceLogistic,
 )
 from stoichjax.models.catalogue.substitutable import BioticResources, SubstitutableResources
+from stoichjax.models.resizing import unsized
 from stoichjax.models.runtime_classes import recipe_of
 from stoichjax.models.text.model import TextModel, from_file, from_text
 from stoichjax.models.text.timetables import with_tables
@@ -91,7 +92,8 @@ def record_of(model: Model) -> dict[str, Any]:
     """What a result keeps of its model, as plain data for JSON. A model of one's own has its `text` too."""
     record = {"name": name_of(model), "parameters": dict(model.parameters), "switches": switches_of(model)}
     words = {key: getattr(model, key) for key in ("labels", "meanings") if isinstance(getattr(model, key), Mapping)}
-    record["wording"] = {**words, "states": {name: state.meaning for name, state in states_of(model).items()}}
+    meanings = {each.name: states_of(model)[each.elements[0]].meaning for each in state_variables(model)}
+    record["wording"] = {**words, "states": meanings}
     record |= {"origin": clock.origin} if (clock := clock_of(model)) else {}
     text = _text_of(type(model))
     return record if text is None else record | {"text": text}
@@ -111,6 +113,7 @@ def from_record(record: Mapping[str, Any]) -> Model:
 
 @functools.cache
 def _text_of(cls: type[Model]) -> str | None:
+    cls = unsized(cls)
     written = cls.__mro__[1] if recipe_of(cls) else cls
     if written in _CLASSES:
         return None

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.errors import InputError, unknown
+from stoichjax.errors import InputError
+from stoichjax.models import methods
 from stoichjax.models.base import Model, Scalar, Values, events_of, inputs_of, name_of
 from stoichjax.models.timing import MAX_EVENTS, Event, Input, clock_of
 
@@ -134,12 +135,10 @@ def check_events(model: Model, state: Values) -> None:
             f"{name_of(model)} has {len(events)} events, past the limit of {MAX_EVENTS}. Join them with at."
         )
     for number, event in enumerate(events, 1):
-        which = f"Event {number} of {name_of(model)}"
-        changes = jax.eval_shape(event.set, 1.0, state)
-        if not isinstance(changes, Mapping) or not changes or any(np.shape(new) != () for new in changes.values()):
-            raise InputError(f"{which}: set must return a dict with one number for each state that changes.")
-        for name in changes.keys() - model.states.keys():
-            raise InputError(f"{which}: {unknown('state', name, model.states)}")
+        try:
+            jax.eval_shape(functools.partial(methods.after, model, event), 1.0, state)
+        except InputError as error:
+            raise InputError(f"Event {number} of {name_of(model)}: {str(error).removeprefix('set: ')}") from None
 
 
 def check_span(model: Model, first: float, last: float) -> None:
@@ -166,12 +165,13 @@ def events_reading(model: Model, name: str) -> list[Event] | None:
 
     def reads(method: Callable[[Scalar, Values], object]) -> bool:
         inputs.asked.clear()
-        jax.eval_shape(lambda t, state: method(t, state), 1.0, (1.0,) * len(model.states))
+        jax.eval_shape(lambda t, state: method(t, state), 1.0, methods.arranged(model, (1.0,) * len(model.states)))
         return name in inputs.asked
 
     events = list(events_of(watched))
     shared = events if name in inputs.asked else None  # it was looked up once for all of them
-    return None if reads(watched.rhs) else [event for event in events if reads(event.set)] or shared
+    in_rates = reads(functools.partial(methods.rates, watched))
+    return None if in_rates else [event for event in events if reads(event.set)] or shared
 
 
 class _Noted(Mapping[str, Input]):

@@ -6,15 +6,22 @@ are in `conservation`, and the period of the forcing in `forcing`.
 """
 
 import functools
+import math
+from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from stoichjax.models.base import Model, events_of, states_of, usual_values
-from stoichjax.models.faces import Face, least_faces
+from stoichjax.models import spread
+from stoichjax.models.base import Model, events_of, state_variables
+from stoichjax.models.faces import Face, least_among, least_faces
+from stoichjax.models.inspect import signed_like
+from stoichjax.models.methods import is_large
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Equations
 from stoichjax.models.symbolic.graph import TIME, Node
-from stoichjax.models.symbolic.orders import orders
+from stoichjax.models.symbolic.orders import orders, orders_of_arrays
+from stoichjax.runtime import is_wide
 
 _VANISHING, _PROPORTIONAL = 0.05, 0.99  # orders above 0, and of 1 or more, with room for the error of a trial
 
@@ -23,26 +30,31 @@ class Structure:
     """What the form of a model's equations and events says.
 
     Attributes:
-        reads: A matrix whose entry (i, j) says whether the rate of state i depends on state j.
         accumulators: For each state, whether it only adds up, as a harvest does. Nothing reads such a state, and events
             at most add to it. If all states are like that there is nothing else to study, and none counts.
         switches: How many minima and comparisons the rates have, at which they change their form.
     """
 
     def __init__(self, model: Model, rates: Equations, domain: Equations, events: tuple[Equations, ...]) -> None:
-        n = len(model.states)
-        self._usual, self._densities = [1.0, *usual_values(model)], ~np.array(signed_states(model))
-        self._rates = rates
+        n, self._usual = len(rates.outputs), equations.usual_inputs(model)
+        self._densities, self._rates = ~np.array(signed_states(model)), rates
+        self._arrays = state_variables(model) if is_large(model) else None
+        self._sizes = [math.prod(node.shape) for node in rates.outputs]
         self._recurring = [graph for graph, event in zip(events, events_of(model)) if event.every is not None]
         self._has_stops = bool(events) or rates.uses_time or rates.has_jumps
-
-        self.reads = np.array([[j in rate.uses for j in range(n)] for rate in rates.outputs])
+        self._reads = np.array([[j in rate.uses for j in range(n)] for rate in rates.outputs])
         read = {j for node in (*rates.outputs, *domain.outputs) for j in node.uses}
         for event in events:
             for i, new in enumerate(event.outputs):
                 read |= new.uses - {i} if _adds_to(new, i) else new.uses | {i}
-        self.accumulators = np.array([bool(read - {TIME}) and i not in read for i in range(n)])
+        self.accumulators = np.repeat([bool(read - {TIME}) and i not in read for i in range(n)], self._sizes)
         self.switches = len(rates.signs)
+        self._orders_of = functools.cache(self._trials_of)
+
+    @functools.cached_property
+    def reads(self) -> np.ndarray:
+        """Entry (i, j) says whether the rate of state i depends on state j. A large model's arrays count as wholes."""
+        return self._reads.repeat(self._sizes, 0).repeat(self._sizes, 1)
 
     @functools.cached_property
     def faces(self) -> tuple[Face, ...]:
@@ -50,9 +62,11 @@ class Structure:
 
         It is empty for a state that cannot die out, such as a nutrient with inflow or top-ups.
         """
+        if self._arrays:
+            return spread.faces_of_elements(self.groups, self.faces_of_groups)
 
         def vanishing(sets: np.ndarray) -> np.ndarray:
-            found = [orders(graph.outputs, sets, self._usual) for graph in (self._rates, *self._recurring)]
+            found = self._orders(sets)
             # A store of nutrient cannot vanish without the biomass whose rate divides by it.
             needed = (((found[0] < -_VANISHING) & ~sets) @ self.reads) & (sets.sum(axis=1, keepdims=True) > 1)
             return (np.min(found, axis=0) > _VANISHING) & ~needed
@@ -60,10 +74,49 @@ class Structure:
         return least_faces(vanishing, self._densities & ~self.accumulators)
 
     @functools.cached_property
+    def groups(self) -> spread.Groups:
+        """Of a large model: the elements that live or die as one."""
+        return spread.groups_of(self._vanishing, self._arrays or (), self._densities & ~self.accumulators)
+
+    @functools.cached_property
+    def group_numbers(self) -> np.ndarray:
+        """The group of each element, which in a small model is one of its own."""
+        return self.groups.numbers if self._arrays else np.arange(len(self._densities))
+
+    @functools.cached_property
+    def entering(self) -> np.ndarray:
+        """A number that states share if they come in together: those of a face, and a store with its species.
+
+        A store is what only one species fills, and on which it draws.
+        """
+        numbers, species, found = self.group_numbers, set(self.species), dict[Face, int]()
+        each = []
+        for store in np.unique(numbers, return_index=True)[1]:
+            owner = tuple(i for i in self.faces[store] if numbers[i] != numbers[store])
+            is_store = owner in species and self.reads[list(owner), store].any()
+            each.append(found.setdefault(owner if is_store else self.faces[store], len(found)))
+        return np.array(each)[numbers]
+
+    @functools.cached_property
+    def faces_of_groups(self) -> list[Face]:
+        n, densities = len(self._densities), self._densities & ~self.accumulators
+        return spread.faces_of_groups(self._vanishing, self.groups, densities, self._rates.local_pattern[:n, :n])
+
+    def _vanishing(self, sets: np.ndarray) -> np.ndarray:
+        return np.min(self._orders(sets), axis=0) > _VANISHING
+
+    def _orders(self, sets: np.ndarray) -> list[np.ndarray]:
+        return [self._orders_of(graph)(sets) for graph in (self._rates, *self._recurring)]
+
+    def _trials_of(self, graph: Equations) -> Callable[[np.ndarray], np.ndarray]:
+        if self._arrays:
+            return orders_of_arrays(graph.inputs, graph.outputs, self._usual)
+        return functools.partial(orders, graph.outputs, usual=self._usual)
+
+    @functools.cached_property
     def species(self) -> tuple[Face, ...]:
         """The faces that hold no smaller one: each is a population with its stages. Other densities are *pools*."""
-        found = {face for face in self.faces if face and all(self.faces[i] == face for i in face)}
-        return tuple(sorted(found))
+        return least_among(self.faces)
 
     @functools.cached_property
     def proportional(self) -> np.ndarray:
@@ -82,12 +135,15 @@ class Structure:
 
     @functools.cached_property
     def _own_orders(self) -> np.ndarray:
-        return np.diagonal(orders(self._rates.outputs, np.diag(self._densities), self._usual))
+        trials = self._orders_of(self._rates)
+        return (
+            spread.own_orders(trials, self._arrays) if self._arrays else np.diagonal(trials(np.diag(self._densities)))
+        )
 
     @functools.cached_property
     def upstream(self) -> np.ndarray:
-        """Like `reads`, but through any number of other states, and with each state itself."""
-        found = self.reads | np.eye(len(self.reads), dtype=bool)
+        """Like `reads`, but through any number of other states, and with each state itself. An array is one entry."""
+        found = self._reads | np.eye(len(self._reads), dtype=bool)
         while not np.array_equal(further := found @ found, found):
             found = further
         return found
@@ -98,7 +154,8 @@ _structures: dict[tuple[Equations, ...], Structure] = {}
 
 def structure_of(model: Model) -> Structure:
     """The model's structure, which is worked out once for as long as its equations stay the same."""
-    graphs = equations.equations_of(model), equations.domain_of(model), *equations.jumps_of(model)
+    with jax.enable_x64(is_large(model) or is_wide()):  # the trials on its graph need the range of float64
+        graphs = equations.equations_of(model), equations.domain_of(model), *equations.jumps_of(model)
     if graphs not in _structures:
         if len(_structures) >= equations.KEPT:
             _structures.clear()
@@ -112,7 +169,7 @@ def accumulators(model: Model) -> np.ndarray:
 
 
 def signed_states(model: Model) -> tuple[bool, ...]:
-    return tuple(state.signed for state in states_of(model).values())
+    return signed_like(model, range(len(model.states)))
 
 
 def _adds_to(node: Node, i: int) -> bool:

@@ -71,13 +71,13 @@ class Input:
 
     Args:
         times: The knots, in rising order. A time that stands twice is a jump from the first value to the second.
-        values: The value at each knot.
+        values: The value at each knot, which may be an array.
         between: "linear" joins the values by straight lines, and "step" keeps each until the next knot.
         repeat: The period after which the table repeats. Without it, there is no value outside the table.
     """
 
     def __init__(self, times: Any, values: Any, between: str = "linear", repeat: float | None = None) -> None:
-        self.times, self.values, self.between = _numbers("times", times), _numbers("values", values), between
+        self.times, self.values, self.between = _numbers("times", times), _numbers("values", values, True), between
         self.repeat = None if repeat is None else finite("repeat", repeat)
         if between not in ("linear", "step"):
             raise unknown("value of between", between, ("linear", "step"))
@@ -98,7 +98,7 @@ class Input:
         """The value at time `t`, or NaN outside the table."""
         times, values = self.times, self.values
         if self.repeat is not None and times[-1] < times[0] + self.repeat * (1 - _END_SLACK):
-            times, values = np.append(times, times[0] + self.repeat), np.append(values, values[0])
+            times, values = np.append(times, times[0] + self.repeat), np.concatenate([values, values[:1]])
 
         def tabulated(t: Any) -> Any:
             t = t if self.repeat is None else t - jnp.floor((t - times[0]) / self.repeat) * self.repeat
@@ -126,18 +126,18 @@ def interpolated(times: np.ndarray, values: np.ndarray, between: str, piece: Any
     if between == "step":
         return at_piece(values)
     gaps = np.diff(times)
-    slopes = np.append(np.diff(values) / np.where(gaps > 0, gaps, np.inf), 0.0)
+    slopes = np.concatenate([(np.diff(values, axis=0).T / np.where(gaps > 0, gaps, np.inf)).T, 0 * values[:1]])
     return at_piece(values) + at_piece(slopes) * (t - at_piece(times))
 
 
-def _numbers(what: str, given: Any) -> np.ndarray:
+def _numbers(what: str, given: Any, may_nest: bool = False) -> np.ndarray:
     try:
         if np.asarray(given).dtype.kind in "Mm" or getattr(getattr(given, "dtype", None), "kind", "") == "M":
             raise TypeError  # NumPy would count them in its own unit, from 1970
         found = np.array(given, float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a list of numbers, such as [3.5, 10.5], and not of dates or text.") from None
-    if found.ndim != 1 or not 1 <= found.size <= MAX_TIMES:
+    if not (found.ndim == 1 or (may_nest and found.ndim)) or not 1 <= found.size <= MAX_TIMES:
         raise InputError(f"{what} must be a flat list of 1 to {MAX_TIMES:,} numbers, but has shape {found.shape}.")
     if not np.isfinite(found).all():
         raise InputError(f"{what} must be finite, but entry {np.isfinite(found).argmin() + 1} is not. Leave it out.")

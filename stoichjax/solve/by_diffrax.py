@@ -3,6 +3,7 @@
 Under `jax.vmap` this is the `vmap` engine of an ensemble, and an independent check on the kernel.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import diffrax
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import feasible, unpack
-from stoichjax.models.structure import structure_of
 from stoichjax.solve.coordinates import decode, encode, field
+from stoichjax.solve.jacobian import shifter
 from stoichjax.solve.members import FAILED, INFEASIBLE, OK, Plan, recorder
 from stoichjax.solve.options import Settings
 from stoichjax.solve.stepper import control, rosenbrock
@@ -32,7 +34,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
 
 
 class _Rodas5P(diffrax.AbstractAdaptiveSolver):
-    """The stiff method as a diffrax solver, for states that are tuples of scalars and time that runs forward."""
+    """The stiff method as a diffrax solver, for states that are tuples and time that runs forward."""
 
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = _Interpolation
@@ -45,8 +47,8 @@ class _Rodas5P(diffrax.AbstractAdaptiveSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         size = jnp.where(t1 > t0, t1 - t0, 1e-100)
-        pattern = structure_of(args[0]).reads
-        y1, error, dense, _ = rosenbrock.step(lambda t, y: terms.vf(t, y, args), t0, y0, size, pattern)
+        rates = functools.partial(terms.vf, args=args)
+        y1, error, dense, _ = rosenbrock.step(rates, t0, y0, size, shifter(args[0], rates, args[1], None))
         return y1, error, {"y0": y0, "y1": y1, "dense": dense}, None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -105,7 +107,12 @@ def series(model: Model, settings: Settings, plan: Plan, times: Array, row: Arra
         max_steps=None,
         throw=False,
     )
-    reached = possible & jnp.all(jnp.isfinite(jnp.stack(solution.ys)), axis=0)
-    states = tuple(jnp.where(reached, x, jnp.nan) for x in decode(model, solution.ys, logged))
-    status = jnp.where(possible, jnp.where(jnp.isfinite(jnp.stack(states)).all(), OK, FAILED), INFEASIBLE)
+
+    def state_at(z: Values) -> tuple[Values, Array]:
+        reached = possible & jnp.all(jnp.isfinite(joined(z)))
+        state = tuple(jnp.where(reached, x, jnp.nan) for x in decode(model, z, logged))
+        return state, jnp.all(jnp.isfinite(joined(state)))
+
+    states, is_finite = jax.vmap(state_at)(solution.ys)
+    status = jnp.where(possible, jnp.where(is_finite.all(), OK, FAILED), INFEASIBLE)
     return jax.vmap(recorder(model, start, plan.t_start))(times, states), status

@@ -6,14 +6,19 @@ A density that has run out keeps its logarithm, at the value `RUN_OUT`.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.models.base import Model, Scalar, Values
-from stoichjax.models.structure import signed_states, structure_of
+from stoichjax.models.base import Model, Scalar, Values, state_variables
+from stoichjax.models.faces import least_among
+from stoichjax.models.indices import joined, module_of
+from stoichjax.models.inspect import signed_like
+from stoichjax.models.methods import arranged, is_large, like
+from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.evaluation import quotient
 from stoichjax.solve.linear import pinned
@@ -44,7 +49,7 @@ def floor_of(value: Any) -> float:
 
 def has_zeros(model: Model, start: Values) -> bool:
     """Whether a density is zero anywhere in `start`, whose entries are numbers or NumPy arrays."""
-    return any(not signed and bool(np.any(x == 0)) for x, signed in zip(start, signed_states(model)))
+    return any(not signed and bool(np.any(x == 0)) for x, signed in zip(start, signed_like(model, start)))
 
 
 def encode(model: Model, state: Values, zeros: bool = True) -> tuple[Values, Values]:
@@ -53,9 +58,17 @@ def encode(model: Model, state: Values, zeros: bool = True) -> tuple[Values, Val
     A caller that knows no density to be zero says so with `zeros`. Then `logged` holds plain booleans, and the
     programs that use it are about half the size.
     """
-    signed = signed_states(model)
+    signed = signed_like(model, state)
     logged = tuple(not s and (jnp.asarray(x > 0) if zeros else True) for x, s in zip(state, signed))
     return tuple(either(log, logarithm(either(log, x, 1.0)), x) for x, log in zip(state, logged)), logged
+
+
+def flat_logged(model: Model, logged: Values) -> Any:
+    """`logged` as one array, with an entry for each element."""
+    if not is_large(model) or len(logged) != len(state_variables(model)):
+        return jnp.array(logged)
+    shapes = (each.shape for each in state_variables(model))
+    return jnp.asarray(joined([module_of(log).broadcast_to(log, shape) for log, shape in zip(logged, shapes)]))
 
 
 def logarithm(x: Scalar) -> Scalar:
@@ -81,12 +94,12 @@ def decode(model: Model, z: Values, logged: Values) -> Values:
     def decoded(v: Scalar, log: Any, signed: bool) -> Scalar:
         return v if signed else either(log, jnp.exp(either(log, v, 0.0)), _at_least(0.0, v))
 
-    return statewise(decoded, z, logged, signed_states(model))
+    return statewise(decoded, z, logged, signed_like(model, z))
 
 
 def floored(model: Model, state: Values) -> Values:
     """The state as the model's equations are shown it: with no density below the floor."""
-    return tuple(x if signed else _at_least(floor_of(x), x) for x, signed in zip(state, signed_states(model)))
+    return tuple(x if signed else _at_least(floor_of(x), x) for x, signed in zip(state, signed_like(model, state)))
 
 
 def shown(model: Model, z: Values, logged: Values) -> Values:
@@ -99,6 +112,17 @@ def view(model: Model, z: Values, logged: Values) -> View:
 
     That keeps the ratios of its members, on which their growth per head depends, however rare they all become.
     """
+    floor = floor_of(z[0])
+    raised, lifts, least_inflow = _raised_groups(model, z, logged) if is_large(model) else _raised(model, z, logged)
+
+    def at_least_the_floor(v: Scalar, log: Any, signed: bool) -> Scalar:
+        return v if signed else _at_least(floor, either(log, jnp.exp(v), v))
+
+    return View(statewise(at_least_the_floor, raised, logged, signed_like(model, z)), lifts, least_inflow)
+
+
+def _raised(model: Model, z: Values, logged: Values) -> tuple[Values, Values, Values]:
+    """The coordinates with each faint face raised, and the last two fields of a `View`."""
     structure, floor = structure_of(model), floor_of(z[0])
     raised, lifts = list(z), list[Scalar]([0.0] * len(z))
     least_inflow: list[Any] = [floor**_LEAST_INFLOW] * len(z)
@@ -113,11 +137,37 @@ def view(model: Model, z: Values, logged: Values) -> View:
             if structure.faces[i] == face:
                 within = (top < math.log(floor) * _LEAST_INFLOW / 2) & (top > RUN_OUT / 2)
                 least_inflow[i] = jnp.where(within, floor**_LEAST_INFLOW_WITHIN, least_inflow[i]).astype(top.dtype)
+    return raised, lifts, least_inflow
 
-    def at_least_the_floor(v: Scalar, log: Any, signed: bool) -> Scalar:
-        return v if signed else _at_least(floor, either(log, jnp.exp(v), v))
 
-    return View(statewise(at_least_the_floor, raised, logged, signed_states(model)), lifts, least_inflow)
+def _raised_groups(model: Model, z: Values, logged: Values) -> tuple[Values, Values, Values]:
+    """The same for a large model, for all its faces at once."""
+    structure, floor = structure_of(model), floor_of(z[0])
+    groups, own = structure.groups, structure.faces_of_groups
+    sizes = np.bincount(groups.numbers)
+    faces, species = sorted({face for face in own if sizes[list(face)].sum() > 1}), least_among(own)
+    if not faces:
+        return z, [0.0] * len(z), [floor**_LEAST_INFLOW] * len(z)
+    heights = arranged(model, [either(log, v, jnp.zeros_like(v)) for v, log in zip(z, logged)])
+    tops = jnp.max(groups.gathered("max", jax.lax.stop_gradient(heights))[_padded(faces)], axis=1)
+    levels = math.log(floor) * np.array([_SPECIES_LEVEL if face in species else _POOL_LEVEL for face in faces])
+    is_there = tops > RUN_OUT / 2
+    lifts = jnp.append(jnp.where(is_there & (tops < levels), levels - tops, 0), 0)
+    within = jnp.append(is_there & (tops < math.log(floor) * _LEAST_INFLOW / 2), False)
+    holding: list[list[int]] = [[len(faces)] for _ in own]
+    for k, face in enumerate(faces):
+        for group in face:
+            holding[group].append(k)
+    places = {face: k for k, face in enumerate(faces)}
+    is_within = within[np.array([places.get(face, len(faces)) for face in own])]
+    least = jnp.where(is_within, floor**_LEAST_INFLOW_WITHIN, floor**_LEAST_INFLOW).astype(tops.dtype)
+    lifts, least = (like(z, groups.scattered(each)) for each in (jnp.max(lifts[_padded(holding)], axis=1), least))
+    return statewise(jnp.add, z, lifts), lifts, least
+
+
+def _padded(lists: Sequence[Sequence[int]]) -> np.ndarray:
+    longest = max(map(len, lists))
+    return np.array([[*each, *each[-1:] * (longest - len(each))] for each in lists])  # type: ignore[misc]
 
 
 def field(model: Model, t: Scalar, z: Values, logged: Values) -> Values:
@@ -133,6 +183,13 @@ def probe(model: Model, t: Scalar, z: Values, logged: Values, sides: Values | No
     return found._replace(rates=_in_coordinates(model, t, z, logged, seen, found.rates))
 
 
+def field_with_sums(model: Model, t: Scalar, z: Values, sums: Values | None, logged: Values, sides: Any) -> Any:
+    """The `field` of a large model, as `equations.with_sums` gives its rates."""
+    seen = view(model, z, logged)
+    rates, found = equations.with_sums(model, t, seen.state, sums, sides)
+    return _in_coordinates(model, t, z, logged, seen, rates), found
+
+
 def _in_coordinates(model: Model, t: Scalar, z: Values, logged: Values, seen: View, rates: Values) -> Values:
     def converted(rate: Scalar, x: Scalar, least_inflow: Scalar, log: Any, signed: bool, out: Any) -> Scalar:
         rate = jnp.asarray(rate, x.dtype)
@@ -143,7 +200,7 @@ def _in_coordinates(model: Model, t: Scalar, z: Values, logged: Values, seen: Vi
         return pinned(rate, t) if log is False else quotient(rate, either(log, x, 1.0))
 
     outs = ran_out(model, z, logged)
-    return statewise(converted, rates, seen.state, seen.least_inflow, logged, signed_states(model), outs)
+    return statewise(converted, rates, seen.state, seen.least_inflow, logged, signed_like(model, z), outs)
 
 
 def _at_least(least: float, value: Any) -> Any:

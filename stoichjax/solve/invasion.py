@@ -12,15 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.indices import joined
+from stoichjax.models.methods import is_large, split
+from stoichjax.models.structure import structure_of
 from stoichjax.solve.coordinates import RUN_OUT, field, floor_of, shown
 from stoichjax.solve.linear import diagonal, push_forward, times
 from stoichjax.solve.options import Settings
+from stoichjax.solve.precision import precision_of
 from stoichjax.solve.stepper import loop
 
 _SQUARINGS = 44  # the power 2^44 leaves an error of about 1e-13 in the logarithm of the leading eigenvalue
 _MIXINGS = 8  # a face whose growth is linear needs two, and one with a quota a few more
 _DEPTH = 8.0  # times the floor's logarithm. No season's growth lifts a trace from there to where it is felt.
 _TRACE = 0.6  # as a power of the floor: too rare to be felt, and still above the levels at which a face is raised
+_WIDE_TRACE = 0.3  # likewise for a spread species, whose thinnest cells must stay above the floor too
+_LEGS = 5000
 _WIDEST_MIX = 0.1  # as a power of the floor: the least ratio of two stages that is tried
 
 
@@ -37,7 +43,9 @@ def growth_when_rare(
     Without a `duration` the others rest there. With one, they run from time 0 for so long, which should be one period
     of their orbit. If `face` holds several species, the result is that of the fastest.
     """
-    logged = tuple(log if log is True else log | inside for log, inside in zip(logged, face))
+    logged = tuple(log if log is True else log | inside for log, inside in zip(logged, split(model, face)))
+    if is_large(model):
+        return _by_running(model, settings, z, logged, face, duration)
     floor, tolerance = math.log(floor_of(z)), jnp.finfo(z.dtype).eps ** 0.6
 
     def mixed(carry: Any) -> Any:
@@ -79,16 +87,50 @@ def perron_root(matrix: Array) -> tuple[Array, Array]:
     return logarithm, jnp.where(jnp.max(vector) > 0, vector, 1)
 
 
+def _by_running(
+    model: Model, settings: Settings, z: Array, logged: Values, face: Array, duration: Scalar | None
+) -> Invasion:
+    """The power method, for a large model: the trace is followed and scaled back, until its growth no longer changes.
+
+    At rest the legs double in length, as far as the trace stays a trace. The rate is NaN if it does not converge.
+    """
+    floor, groups = math.log(floor_of(z)), structure_of(model).groups
+    level, solver = _WIDE_TRACE * floor, settings.stiffened().solver if duration is None else settings.solver
+
+    def leg(carry: Any) -> Any:
+        count, mix, length, old, _ = carry
+        goal = loop.Goal(logged, None, length, settings.rtol, settings.atol, max_step=settings.max_step)
+        first = loop.begin(model, split(model, jnp.where(face, level + mix, z)), logged, loop.LEAVING)
+        last, _ = loop.run(model, goal, first, solver, settings.max_steps)
+        end = jnp.where(face, joined(last.z) - level, -jnp.inf)
+        growth = jnp.where(last.phase == loop.ARRIVED, jnp.max(end), jnp.nan)
+        rate = jnp.where(growth > -level / 2, jnp.inf, growth / length)
+        # No cell that holds anything to speak of may outgrow the fullest.
+        fastest = upper_bound(end - mix, face & (end > groups.within("max", end) + level))
+        error = 10 * settings.rtol * (1 + jnp.abs(growth))
+        goes_on = (jnp.abs(rate - old) * length > error) | (fastest > growth + 100 * error)
+        if duration is None:
+            goes_on |= (jnp.abs(growth) < 1) & (length < precision_of(z).largest ** 0.2)
+            length = length * jnp.minimum(2, -level / 4 / jnp.abs(growth))
+        return count + 1, jnp.maximum(end - growth, floor / 2), length, rate, goes_on & jnp.isfinite(rate)
+
+    zero = jnp.zeros_like(z[0])
+    begun = loop.begin(model, split(model, jnp.where(face, level, z)), logged, loop.LEAVING)
+    first = jnp.int32(0), 0 * face.astype(z.dtype), zero + (begun.h if duration is None else duration), zero - jnp.inf
+    _, mix, _, rate, goes_on = jax.lax.while_loop(lambda c: c[4] & (c[0] < _LEGS), leg, (*first, jnp.any(face)))
+    return Invasion(jnp.where(goes_on, jnp.nan, rate), jnp.where(face, jnp.exp(mix), 0))
+
+
 def _at_rest(model: Model, z: Array, logged: Values, face: Array) -> tuple[Array, Array]:
     def rates(z: Array) -> tuple[Array, Array]:
-        value = jnp.stack(field(model, jnp.zeros_like(z[0]), tuple(z), logged))
+        value = joined(field(model, jnp.zeros_like(z[0]), split(model, z), logged))
         return value, value
 
     jacobian, rate = jax.jacfwd(rates, has_aux=True)(z)
     own, eye = diagonal(jacobian) + rate, jnp.eye(len(z), dtype=bool)
     # What is lost in a finite time, as to a fixed harvest, has no finite rate of decline.
     counted = face & (own > -(floor_of(z) ** -0.1))
-    fed = face & (rate * jnp.stack(shown(model, tuple(z), logged)) > floor_of(z) ** 0.45)
+    fed = face & (rate * joined(shown(model, split(model, z), logged)) > floor_of(z) ** 0.45)
     # Adding a constant to the diagonal leaves no negative entry, and moves every eigenvalue by that constant.
     shift = 2 * jnp.max(jnp.where(counted, jnp.abs(own), 0))
     matrix = jnp.where(counted[:, None] & counted, jnp.where(eye, own + shift, jnp.maximum(jacobian, 0)), 0)
@@ -103,9 +145,9 @@ def _on_orbit(
     goal = loop.Goal(logged, None, duration, settings.rtol, settings.atol, max_step=settings.max_step)
 
     def run(z: Array) -> tuple[Array, Any]:
-        first = loop.begin(model, tuple(z), logged, loop.LEAVING)
+        first = loop.begin(model, split(model, z), logged, loop.LEAVING)
         last, _ = loop.run(model, goal, first, settings.solver, settings.max_steps)
-        return jnp.stack(last.z), (jnp.stack(last.z), last.phase == loop.ARRIVED)
+        return joined(last.z), (joined(last.z), last.phase == loop.ARRIVED)
 
     slopes, (end, arrived) = push_forward(run, z, jnp.diag(face.astype(z.dtype)), settings.engine == "kernel")
     floor = math.log(floor_of(z))

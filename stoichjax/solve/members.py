@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.models.base import Model, Scalar, Values, noise_of
-from stoichjax.models.inspect import feasible, unpack
-from stoichjax.models.structure import signed_states
+from stoichjax.models import methods
+from stoichjax.models.base import Model, Scalar, Values, state_variables
+from stoichjax.models.indices import joined
+from stoichjax.models.inspect import feasible, signed_like, unit_state, unpack
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import decode, either, encode, field, floored
 from stoichjax.solve.options import Settings
+from stoichjax.solve.packing import entry
 from stoichjax.solve.stepper import brownian, control, loop, passage
 from stoichjax.solve.stepper.methods import Step
 from stoichjax.solve.stepper.splitting import Noise, Walker
@@ -33,7 +35,7 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What all members have in common. States are given by their place."""
+    """What all members have in common. A threshold has the place of its element, and noise that of its coordinates."""
 
     t_start: np.float64
     t_end: np.float64
@@ -47,15 +49,17 @@ class Plan:
 def recorder(model: Model, start: Values, t_start: Scalar) -> Callable[[Scalar, Values], Any]:
     """A function that gives the states, derived quantities and invariants by name. They are NaN if the state is."""
 
+    names = [each.name for each in state_variables(model)]
+
     def record(t: Scalar, state: Values) -> Any:
-        lost = jnp.isnan(state[0])
+        lost = jnp.isnan(entry(state, state, 0))
         # The start is spared the logarithm's rounding.
         state = tuple(jnp.where((t == t_start) & ~lost, first, x) for first, x in zip(start, state))
         # At a zero density a quantity can be 0/0 or 0 * inf; its limit there is its value at the floor.
         exact, near = (
-            {**equations.derived(model, t, x), **model.invariants(x)} for x in (state, floored(model, state))
+            {**equations.derived(model, t, x), **methods.invariants(model, x)} for x in (state, floored(model, state))
         )
-        found = OrderedDict(zip(model.states, state))  # a plain dict would come back sorted by name
+        found = OrderedDict(zip(names, methods.arranged(model, state)))  # a plain dict would come back sorted
         for name, value in exact.items():
             value = jnp.where(jnp.isnan(value), near[name], value)
             found[name] = (
@@ -98,7 +102,7 @@ def first_passage(model: Model, settings: Settings, plan: Plan, row: Array, memb
     else:
         last, time = _smooth_passage(model, settings, plan, first, logged)
     for i, threshold in plan.thresholds.items():
-        time = jnp.where(start[i] < threshold, plan.t_start, time)
+        time = jnp.where(entry(start, start, i) < threshold, plan.t_start, time)
     fallen = possible & (time < np.inf)
     status = jnp.where(fallen, OK, _status(model, last, logged, possible))
     return {"time_below": jnp.where(fallen, time, jnp.nan)}, status
@@ -113,23 +117,25 @@ def pilot(model: Model, settings: Settings, plan: Plan, times: Array, row: Array
     _, logged, possible = _depart(model, settings, plan, start)
     rates, last = follow(model, start, plan.t_start, times, settings, lambda t, x: _response(model, plan, t, x))
     mean_step = jnp.where(last.steps > 0, (last.t - plan.t_start) / last.steps, np.inf)
-    sigma = jnp.max(jnp.stack(list(_sigmas(model, plan).values())))
+    sigma = jnp.max(joined(list(_sigmas(model, plan).values())))
     return {"rate": rates, "mean_step": mean_step, "sigma": sigma}, _status(model, last, logged, possible)
 
 
 def _response(model: Model, plan: Plan, t: Scalar, state: Values) -> Scalar:
     """The largest entry in the noisy states' columns of the Jacobian, among those that are rates whatever the units."""
     z, logged = encode(model, floored(model, state), zeros=False)
-    signed, noisy = signed_states(model), jnp.array(plan.noisy)
+    signed, noisy = signed_like(model, z), jnp.array(plan.noisy)
 
     def column(k: Array, largest: Scalar) -> Scalar:
         here = [noisy[k] == j for j in range(len(z))]
-        slopes = jax.jvp(lambda z: field(model, t, z, logged), (z,), (tuple(on.astype(t.dtype) for on in here),))[1]
+        slopes = jax.jvp(
+            lambda z: field(model, t, z, logged), (z,), (tuple(jnp.full_like(v, on) for on, v in zip(here, z)),)
+        )[1]
         is_density = ~jnp.array(signed)[noisy[k]]
         rates = [
             jnp.where(on | (is_density & (not s)), jnp.abs(slope), 0) for slope, on, s in zip(slopes, here, signed)
         ]
-        return jnp.maximum(largest, jnp.max(jnp.stack(rates)))
+        return jnp.maximum(largest, jnp.max(joined(rates)))
 
     return jax.lax.fori_loop(0, len(plan.noisy), column, jnp.zeros_like(t))
 
@@ -138,8 +144,8 @@ def _smooth_passage(model: Model, settings: Settings, plan: Plan, first: loop.In
     def observe(dips: Any, t: Scalar, z: Values, h: Scalar, step: Step) -> Any:
         found = {}
         for i, threshold in plan.thresholds.items():
-            gaps = (passage.gap(at[i], logged[i], threshold) for at in (z, step.end))
-            found[i] = passage.first_dip(dips[i], passage.Dip(t, h, *gaps, *(slope[i] for slope in step.slopes)))
+            gaps = (passage.gap(entry(at, z, i), entry(logged, z, i), threshold) for at in (z, step.end))
+            found[i] = passage.first_dip(dips[i], passage.Dip(t, h, *gaps, *(entry(s, z, i) for s in step.slopes)))
         return found
 
     goal = goal_until(logged, plan.t_end, settings)._replace(patience=settings.hand_over_at())
@@ -152,13 +158,18 @@ def _depart(model: Model, settings: Settings, plan: Plan, start: Values) -> tupl
     first, logged = depart(model, start, plan.t_start, settings)
     possible = feasible(model, start)
     for sigma in _sigmas(model, plan).values():
-        possible &= jnp.isfinite(sigma) & (sigma >= 0)
+        possible &= jnp.all(jnp.isfinite(sigma) & (sigma >= 0))
     return first._replace(phase=jnp.where(possible, first.phase, loop.STUCK)), logged, possible
 
 
 def _sigmas(model: Model, plan: Plan) -> dict[int, Array]:
-    names = list(model.states)
-    return {i: jnp.asarray(noise_of(model)[names[i]], float) for i in plan.noisy}
+    sigmas = methods.sigmas(model) if plan.noisy else []
+    sigmas = [
+        np.broadcast_to(s, x.shape) if x.indices and not np.ndim(s) else s
+        for s, x in zip(sigmas, state_variables(model))
+    ]
+    sigmas = methods.like(unit_state(model), sigmas)
+    return {i: jnp.asarray(sigmas[i], float) for i in plan.noisy}
 
 
 def _noise(model: Model, plan: Plan, member: Array, step: Array) -> Noise:
@@ -169,10 +180,10 @@ def _noise(model: Model, plan: Plan, member: Array, step: Array) -> Noise:
 def _status(model: Model, last: loop.Integrator, logged: Values, possible: Array) -> Array:
     rates = field(model, last.t, last.z, logged)
     speed = jnp.max(
-        jnp.stack([jnp.abs(r) / either(log, 1, jnp.abs(v) + _NUDGE) for r, v, log in zip(rates, last.z, logged)])
+        joined([jnp.abs(r) / either(log, 1, jnp.abs(v) + _NUDGE) for r, v, log in zip(rates, last.z, logged)])
     )
     ahead = tuple(v + jnp.where(speed > 0, _NUDGE * rate / speed, 0) for v, rate in zip(last.z, rates))
-    is_finite = jnp.all(jnp.isfinite(jnp.stack(decode(model, last.z, logged))))
+    is_finite = jnp.all(jnp.isfinite(joined(decode(model, last.z, logged))))
     outside = is_finite & ~(control.in_domain(model, last.z, logged) & control.in_domain(model, ahead, logged))
     status = jnp.where((last.phase == loop.ARRIVED) & is_finite, OK, jnp.where(outside, LEFT_DOMAIN, FAILED))
     return jnp.where(possible, status, INFEASIBLE)

@@ -10,8 +10,11 @@ import jax.numpy as jnp
 from stoichjax.errors import InputError, StoichWarning, finite, unknown, whole
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.fingerprint import fingerprint_of
+from stoichjax.models.methods import is_large
 from stoichjax.models.schedule import count_stops
 from stoichjax.models.symbolic.equations import equations_of, jumps_of
+from stoichjax.models.transport import has_transport
+from stoichjax.solve.banded import MOST_DENSE, band_of
 
 SOLVERS = ("auto", "tsit5", "dopri5", "dopri8", "dop853", "rodas5p")
 ENGINES = ("auto", "kernel", "vmap")
@@ -80,10 +83,13 @@ class Settings:
     zeros: bool = dataclasses.field(default=True, metadata=_STATIC)  # a density may start at zero
     forced: bool = dataclasses.field(default=False, metadata=_STATIC)  # a lap is one period of the forcing
     interpolates: bool = dataclasses.field(default=False, metadata=_STATIC)  # at output times
+    has_stiff_method: bool = dataclasses.field(default=True, metadata=_STATIC)  # see `banded`
     max_step: float | None = None
     patience: int = _MOST_PATIENCE  # the stiffness at which a member is handed over, if it may be
 
     def stiffened(self) -> "Settings":
+        if not self.has_stiff_method:
+            return self
         return dataclasses.replace(self, solver=STIFF_SOLVER, may_stiffen=False, interpolates=False)
 
     def switching(self) -> "Settings":
@@ -148,13 +154,21 @@ def resolve(options: Options | None, model: Model, *, rtol: float, max_steps: in
             stacklevel=2,
         )
     auto, rtol = options.solver == "auto", options.rtol or rtol
+    has_stiff_method = not is_large(model) or band_of(graph) is not None
+    if options.solver == STIFF_SOLVER and not has_stiff_method:
+        raise InputError(
+            f"The stiff solver cannot take {name_of(model)}: it has over {MOST_DENSE} states, and too many of them act "
+            "on one another directly. Leave the solver to be chosen, or use fewer elements."
+        )
+    is_stiff = has_stiff_method and (model.stiff or has_transport(model))
     return Settings(
-        solver=(STIFF_SOLVER if model.stiff else "tsit5") if auto else options.solver,
+        solver=(STIFF_SOLVER if is_stiff else "tsit5") if auto else options.solver,
         rtol=rtol,
         atol=options.atol or 1e-6 * rtol,
         max_steps=options.max_steps or max(max_steps, min(_STEPS_FOR_A_STOP * count_stops(model), 10**9)),
         max_step=options.max_step,
-        may_stiffen=auto and not model.stiff,
+        may_stiffen=auto and has_stiff_method and not is_stiff,
+        has_stiff_method=has_stiff_method,
         engine="vmap" if options.engine == "vmap" or obstacle else "kernel",
         fingerprint=fingerprint,
     )

@@ -1,7 +1,7 @@
 """One run without noise, as a labelled dataset. The public `simulate` adds noise and ensembles to it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,20 @@ from numpy.typing import ArrayLike
 from stoichjax.codes import with_words
 from stoichjax.errors import InputError, NoAnswerError, finite, flat_numbers, whole
 from stoichjax.kernel.compiled import Series
-from stoichjax.models.base import Model, states_of
-from stoichjax.models.inspect import declared, start_of
+from stoichjax.models.base import Model, declared_parameters, state_variables, states_of
+from stoichjax.models.indices import Variable
+from stoichjax.models.inspect import declared, row_of, start_of
+from stoichjax.models.methods import split
 from stoichjax.models.registry import record_of
 from stoichjax.models.schedule import check_span
+from stoichjax.models.transport import column
 from stoichjax.results import described, flags, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import has_zeros
 from stoichjax.solve.engines import Engine, for_one
 from stoichjax.solve.members import recorder
 from stoichjax.solve.options import Options, Settings, resolve, with_engine
+from stoichjax.solve.resolution import check_series
 from stoichjax.solve.stepper.loop import ARRIVED, Integrator
 from stoichjax.solve.trajectory import time_series, with_outputs
 
@@ -47,20 +51,22 @@ def simulate(
     settings = resolve(with_engine(options, engine), model, rtol=RTOL, max_steps=MAX_STEPS)
     distinct, position = np.unique(t, return_inverse=True)
     settings = with_outputs(dataclasses.replace(settings, zeros=has_zeros(model, start)), model, len(distinct))
-    own = start, (np.float64(t_start), distinct[-1]), Series(distinct)
+    own = split(model, np.array(start)), (np.float64(t_start), distinct[-1]), Series(distinct)
     found, last = for_one(_recorded, model, settings, *own)
     if last.phase != ARRIVED and settings.may_stiffen and not last.sliding:
         settings = settings.handed_over()
         found, last = for_one(_recorded, model, settings, *own)
-    if last.phase != ARRIVED or not all(np.isfinite(found[name]).all() for name in model.states):
+    if last.phase != ARRIVED or not all(np.isfinite(found[name]).all() for name, _ in state_variables(model)):
         raise _gave_up(last, distinct[-1])
     variables = {
-        name: ("t", found[name][position].astype(np.int8 if name in model.categories else float), attrs)
-        for name, attrs in attributes_of(model).items()
+        each.name: (("t", *each.dims), found[each.name][position].astype(type_of(model, each)), attrs)
+        for each, attrs in attributes_of(model).items()
     }
     attributes = provenance("simulation", record_of(model), dict(zip(model.states, start)), settings)
     attributes |= {"engine": Engine().name(settings), "t_start": t_start}
-    return with_words(xr.Dataset(variables, {"t": ("t", t, described("time", model.time_unit))}, attributes))
+    attributes |= check_series(model, settings, row_of(model, start)[None], t_start, distinct[-1])
+    coordinates = {"t": ("t", t, described("time", model.time_unit))} | index_coordinates(model, attributes_of(model))
+    return with_words(xr.Dataset(variables, coordinates, attributes))
 
 
 def _recorded(model: Model, settings: Settings, start: Any, span: Any, times: Any) -> Any:
@@ -68,13 +74,31 @@ def _recorded(model: Model, settings: Settings, start: Any, span: Any, times: An
     return time_series(model, start, span, times, settings, recorder(model, start, span[0]))
 
 
-def attributes_of(model: Model) -> dict[str, dict[str, Any]]:
+def attributes_of(model: Model) -> dict[Variable, dict[str, Any]]:
     """For each state, derived quantity and invariant."""
-    found: dict[str, Any] = {name: described(state.meaning, state.units) for name, state in states_of(model).items()}
-    derived, invariants, _ = declared(model)
-    for name in (*derived, *invariants):
-        is_code = name in model.categories
-        found[name] = flags(model.categories[name]) if is_code else described("", model.derived_units.get(name, ""))
+    states = states_of(model)
+    about = {each: states[each.elements[0]] for each in state_variables(model)}
+    found: dict[Variable, Any] = {each: described(state.meaning, state.units) for each, state in about.items()}
+    for each in (each for group in declared(model) for each in group):
+        words = model.categories.get(each.name)
+        found[each] = described("", model.derived_units.get(each.name, "")) if words is None else flags(words)
+    return found
+
+
+def type_of(model: Model, quantity: Variable) -> Any:
+    return np.int8 if quantity.name in model.categories else float
+
+
+def index_coordinates(model: Model, variables: Iterable[Variable], varied: Collection[str] = ()) -> dict[str, Any]:
+    """The coordinates of the indices that `variables` have. A depth that is `varied` gives the cells' numbers."""
+    found = {}
+    for index in dict.fromkeys(index for each in variables for index in each.indices):
+        values: Any = np.arange(1, index.size + 1) if index.is_counted else np.array(index.labels, object)
+        attrs = {"index": "depth" if index.depth is not None else "count" if index.is_counted else "labels"}
+        if index.depth is not None and index.depth not in varied:
+            about = declared_parameters(model).get(Variable(str(index.depth)))
+            values, attrs = column(model).depths, attrs | described("depth", about.units if about else "")
+        found[index.name] = index.name, values, attrs
     return found
 
 

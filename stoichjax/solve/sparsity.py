@@ -4,7 +4,7 @@ A *pattern* is a matrix of truth values, which is False where an entry is always
 worked out while a program is traced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +24,17 @@ class Pivot(NamedTuple):
         return (2 * len(self.swapped) + len(self.below)) * (1 + len(self.beside))
 
 
-def colours(pattern: np.ndarray) -> np.ndarray:
+def colours(pattern: Any) -> np.ndarray:
     """A number for each column, which columns share only if they share no row (Curtis, Powell and Reid 1974).
 
     One derivative then gives all the columns of a colour. A band of any length has as many colours as it is wide.
     """
-    found = np.full(pattern.shape[1], -1)
+    from scipy import sparse  # slow to import
+
+    pattern = sparse.csr_array(pattern, dtype=bool)
+    found, meeting = np.full(pattern.shape[1], -1), (pattern.T @ pattern).tocsr()
     for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
-        taken = set(found[pattern[pattern[:, column]].any(axis=0)].tolist())
+        taken = set(found[meeting.indices[meeting.indptr[column] : meeting.indptr[column + 1]]].tolist())
         found[column] = next(colour for colour in range(len(found)) if colour not in taken)
     return found
 

@@ -9,7 +9,9 @@ from jax import Array
 
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import feasible
+from stoichjax.models.methods import as_held
 from stoichjax.models.symbolic.equations import equations_of, has_jumps
 from stoichjax.solve.coordinates import decode, encode
 from stoichjax.solve.options import Settings
@@ -26,7 +28,7 @@ def follow(
     t_start: Scalar,
     times: Array,
     settings: Settings,
-    record: Callable[[Scalar, Values], Any] = lambda t, state: jnp.stack(state),
+    record: Callable[[Scalar, Values], Any] = lambda t, state: joined(state),
     rough: bool = False,
 ) -> tuple[Any, loop.Integrator]:
     """What `record` makes of the state at each of the sorted `times`, and the integrator at its end.
@@ -75,6 +77,7 @@ def leaving(integrator: loop.Integrator, until: Scalar) -> loop.Integrator:
 def depart(model: Model, start: Values, t_start: Scalar, settings: Settings) -> tuple[loop.Integrator, Values]:
     """The integrator at the start, and which of its coordinates are logarithms."""
     # A species that an event will bring in starts as one that has run out, so that it too is followed in logarithms.
+    start = as_held(model, start)
     z, logged = encode(model, start, settings.zeros and not events_of(model))
     return loop.begin(model, z, logged, jnp.where(feasible(model, start), loop.ARRIVED, loop.STUCK), t_start), logged
 

@@ -21,7 +21,7 @@ class Series(NamedTuple):
 def read_series(
     source: Any,
     time: str,
-    column: str | None,
+    column: str | list[str] | None,
     time_unit: str,
     reading: Mapping[str, Any] | None = None,
     origin: str | None = None,
@@ -30,21 +30,27 @@ def read_series(
 
     Args:
         time: The column of numbers, dates or clock times, or two such as "date+time".
-        column: None asks for the times alone, as those of an event; the values are then zero.
+        column: A list gives a row of values for each time.
+            None asks for the times alone, as those of an event; the values are then zero.
         reading: Options of `read_table`.
         origin: The date of time 0, as in 2024-03-31; by default the earliest in the file.
     """
-    wanted, reading = [time] if column is None else [time, column], dict(reading or {})
+    columns = [column] if isinstance(column, str) else column or []
+    wanted, reading = [time, *columns], dict(reading or {})
     table = open_table(source, wanted, reading)
     table.check_names(wanted)
     clock, every_row = table.find(time), np.arange(len(table.rows))
     with table.gathering():
         times = table.times(clock, every_row, time_unit)
         if column is None:
-            values = np.where(np.isnan(times), np.nan, 0.0)
+            values = np.where(np.isnan(times), np.nan, 0.0)[:, None]
         else:
-            values = table.numbers(table.find(column), every_row, strict="missing" not in reading)
-        rows = np.flatnonzero(~np.isnan(values))
+            values = np.column_stack(
+                [table.numbers(table.find(c), every_row, "missing" not in reading) for c in columns]
+            )
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        for row, k in np.argwhere(np.isnan(values[rows])):
+            table.report(rows[row], table.find(columns[k]), "the value is missing. Fill it in or remove the row")
         for row in rows[np.isnan(times[rows])]:
             table.report(row, clock, "the time is missing. Fill it in or remove the row")
     if not rows.size:
@@ -53,10 +59,11 @@ def read_series(
     times = in_unit(times, time_unit, start)
     is_in_order = bool((np.diff(times[rows]) >= 0).all())
     rows = rows[np.argsort(times[rows], kind="stable")]
-    repeated = np.append(False, (np.diff(times[rows]) == 0) & (np.diff(values[rows]) == 0))
+    repeated = np.append(False, (np.diff(times[rows]) == 0) & (np.diff(values[rows], axis=0) == 0).all(axis=1))
     caveats = _lost_events(table, rows[repeated], np.flatnonzero(np.isnan(times))) if column is None else []
     rows = rows[~repeated]
     caveats += _jumps(table, clock, rows, times[rows], is_in_order)
+    values = values if isinstance(column, list) else values[:, 0]
     return Series(times[rows], values[rows], start, [f"{table.title}: {caveat}" for caveat in caveats])
 
 

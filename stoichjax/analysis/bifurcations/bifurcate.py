@@ -15,7 +15,7 @@ from stoichjax.analysis.cycles.shooting import RTOL
 from stoichjax.analysis.equilibria.axis import axes_of
 from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
 from stoichjax.analysis.equilibria.field import VectorField, field_of
-from stoichjax.analysis.equilibria.roots import faces_of
+from stoichjax.analysis.equilibria.roots import MAX_DENSITIES, faces_of, is_exhaustive, search_caveat
 from stoichjax.analysis.equilibria.sliding import sliding_fields
 from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.models.base import Model, name_of
@@ -26,6 +26,7 @@ from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.settle.rounds import settings_for
 
 _FACE_SLICES, _SLICES = 1024, (4, 24)  # faces times values at which equilibria are sought, and the limits on the values
+_NO_CYCLES = "Cycles are followed only up to 24 states. A sweep gives those that attract."
 _STARTS, _FACE_STARTS = 512, 4  # the fewest starts at each value: in all, and for each face
 
 
@@ -58,16 +59,21 @@ def bifurcate(
         )
     (axis,) = axes_of(model, vary, 1)
     field = field_of(model, start, [axis], settings.engine)
+    if settings.forced and not is_exhaustive(field):
+        raise InputError(
+            f"{name_of(model)} is forced and has {field.size} states, but periodic orbits are followed for at most "
+            f"{MAX_DENSITIES} densities. Use a smaller model, or sweep."
+        )
     diagram_of(field, [], [], settings)  # a clash of names is refused before the work
     warn_if_noisy(model, "A bifurcation diagram")
-    findings = Findings(field, [])
+    findings = Findings(field, search_caveat(field) + [_NO_CYCLES] * (cycles and field.is_large))
     with showing(progress):
         if settings.forced:
             search = ForcedSearch(field, settings)
             DiagramAudit(search).run()
             findings.add_cycles(search)
         else:
-            _explore(field, findings, settings if cycles else None)
+            _explore(field, findings, settings if cycles and not field.is_large else None)
     findings.check_stability()
     warn([*totals_caveat(field), *findings.caveats])
     if not findings.pieces:
@@ -77,7 +83,7 @@ def bifurcate(
 
 def _explore(field: VectorField, findings: Findings, settings: Settings | None) -> None:
     """The equilibria of an autonomous model, those on its switches, and with `settings` its cycles."""
-    faces = len(faces_of(field))
+    faces = len(faces_of(field)) if is_exhaustive(field) else _FACE_SLICES
     slices, starts = int(np.clip(_FACE_SLICES // faces, *_SLICES)), max(_STARTS, _FACE_STARTS * faces)
     smooth, *sliding = (Branches(each, slices, starts) for each in (field, *sliding_fields(field, findings.caveats)))
     search = None if settings is None else AutonomousSearch(smooth, settings)

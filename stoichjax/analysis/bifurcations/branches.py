@@ -24,6 +24,7 @@ from stoichjax.analysis.equilibria.roots import Root, find_roots
 from stoichjax.analysis.equilibria.sliding import Sliding
 from stoichjax.analysis.equilibria.spectrum import REAL, ROUNDING, eigenvalues_within, is_singular, real_parts
 from stoichjax.analysis.invaders import GroupGrowth
+from stoichjax.errors import listed
 
 _ASIDE = 1e-3  # how far from a crossing the other branch is picked up
 _RARE = 1e-6  # an invader's density, relative to its start, where its branch is picked up
@@ -138,7 +139,7 @@ def invaders(invasion: GroupGrowth, group: int) -> np.ndarray:
 
 def invasion_note(field: VectorField, coming: np.ndarray, detection: Detection) -> str:
     rising = (detection.after.tests[detection.index] > 0) == (detection.after.u[-1] > detection.before.u[-1])
-    names = " and ".join(field.names[coming])
+    names = " and ".join(field.names[coming]) if coming.sum() <= 8 else listed([*field.names[coming]], 8)
     return f"{names} can invade {'above' if rising else 'below'} this value"
 
 

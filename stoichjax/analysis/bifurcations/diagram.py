@@ -10,6 +10,7 @@ import xarray as xr
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
 from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.models.indices import suffixed
 from stoichjax.results import described, flags
 from stoichjax.solve.options import Settings
 
@@ -136,5 +137,7 @@ def _table(field: VectorField, pieces: list[Piece], points: list[Bifurcation], s
         columns.append(state_column(model, name, "_min", np.array([row.low[i] for row in rows])))
         columns.append(state_column(model, name, "_max", np.array([row.high[i] for row in rows])))
     for i, name in enumerate(field.accumulators):
-        columns.append((f"{name}_rate", np.array([row.rates[i] for row in rows]), described(f"rate of {name}", "")))
+        columns.append(
+            (suffixed(name, "rate"), np.array([row.rates[i] for row in rows]), described(f"rate of {name}", ""))
+        )
     return rows_of("bifurcation", field, columns, settings)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from stoichjax.analysis.cycles.shooting import Linearized, linearize
 from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import with_vector
+from stoichjax.models.inspect import by_element, with_vector
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.settle.measure import Orbit
@@ -48,7 +48,7 @@ def run_laps(
     counts = (np.full(count, each, np.int32) for each in (np.flatnonzero(kept)[section], peaks, loop.LEAVING))
     orbit = Orbit(start, logged, next(counts), next(counts), field.whole(~present, 1) > 0, next(counts))
     values = field.parameters(np.broadcast_to(coordinates, count)[:, None])
-    direction = np.array([[float(name == axis.name) for name in field.model.parameters]])
+    direction = np.array([[float(name in by_element(field.model, {axis.name: 0})) for name in field.model.parameters]])
     lap = Engine(lanes=1).map(linearize_along, field.model, settings, orbit, values, shared=(direction,))
 
     period, summary = lap.quantities[:, 0], lap.quantities[:, 1 : 1 + 3 * n].reshape(count, 3, n)

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stoichjax.analysis.cycles import shooting
+from stoichjax.analysis.cycles import large, shooting
 from stoichjax.analysis.cycles.shooting import Linearized
-from stoichjax.errors import InputError, NoAnswerError
+from stoichjax.errors import InputError, NoAnswerError, listed
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Values, name_of
 from stoichjax.models.forcing import check_forcing
-from stoichjax.models.inspect import start_of
+from stoichjax.models.indices import joined
+from stoichjax.models.inspect import row_of, start_of
+from stoichjax.models.methods import is_large, split
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.structure import accumulators
 from stoichjax.runtime import float64
@@ -25,7 +27,7 @@ from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import irregular, member
 from stoichjax.solve.settle.measure import Orbit, faded
 from stoichjax.solve.settle.rounds import RTOL, settings_for
-from stoichjax.solve.settle.stages import AttractorResult, attractor_of
+from stoichjax.solve.settle.stages import AttractorResult, attractor_of, check_attractors
 from stoichjax.solve.simulate import simulate
 from stoichjax.solve.stepper import loop
 
@@ -48,7 +50,8 @@ class Cycle:
         period: The least period.
         min, max, mean: Of each state over a period. All are 0 for a species that dies out, and NaN for a state
             that keeps adding up.
-        multipliers: The Floquet multipliers by falling size, with the trivial 1 of an autonomous model.
+        multipliers: The Floquet multipliers by falling size, with the trivial 1 of an autonomous model. For a
+            model of over 24 elements, only the leading ones of the survivors.
         stable: Whether every other multiplier lies inside the unit circle. A neutral cycle is not stable.
         state: A point on the cycle, at which `orbit` starts. What only adds up counts from 0 there.
         rate: The mean gain per unit of time of each state that only adds up.
@@ -87,24 +90,26 @@ def limit_cycle(
     """
     start = start_of(model, init)
     warn_if_noisy(model, "A cycle")
-    orbit, found, settings, totalled = _solve(model, start, options, unstable)
+    solve = _as_settled if is_large(model) else _by_shooting
+    orbit, quantities, others, settings, totalled = solve(model, start, options, unstable)
+    check_attractors(model, settings, row_of(model, start)[None])
     adds_up, n = accumulators(model), len(start)
-    values = np.where(adds_up & ~totalled, np.nan, np.where(orbit.gone & ~adds_up, 0.0, shooting.levels(found)))
+    levels = quantities[1 : 1 + 3 * n].reshape(3, n)
+    values = np.where(adds_up & ~totalled, np.nan, np.where(orbit.gone & ~adds_up, 0.0, levels))
     low, high, mean = (dict(zip(model.states, row)) for row in values.tolist())
-    rate = dict(zip(itertools.compress(model.states, adds_up), found.quantities[1 + 3 * n :].tolist()))
-    others = shooting.multipliers(model, settings, orbit, found)
+    rate = dict(zip(itertools.compress(model.states, adds_up), quantities[1 + 3 * n :].tolist()))
     every = others if settings.forced else np.insert(others, np.sum(np.abs(others) > 1), 1.0)
     state = dict(zip(model.states, state_at(model, orbit.z, orbit.logged, orbit.gone)))
     stable = bool(np.all(np.abs(others) < 1 - NEUTRAL))
-    return Cycle(float(found.quantities[0]), low, high, mean, every, stable, state, (model, options), rate)
+    return Cycle(float(quantities[0]), low, high, mean, every, stable, state, (model, options), rate)
 
 
 def state_at(model: Model, z: Any, logged: Any, gone: Any) -> list[float]:
-    return np.where(gone, 0.0, np.array(decode(model, tuple(z), tuple(logged)))).tolist()
+    return np.where(gone, 0.0, np.array(joined(decode(model, split(model, z), split(model, logged))))).tolist()
 
 
 def shooting_settings(model: Model, start: Values, options: Options | None) -> Settings:
-    settings = settings_for(model, start, options, shooting.RTOL)
+    settings = settings_for(model, start, options, large.RTOL if is_large(model) else shooting.RTOL)
     check_forcing(model)
     if settings.forced and np.isnan(np.asarray(schedule.period_of(model))):
         raise InputError(
@@ -140,6 +145,24 @@ def settled(model: Model, start: Values, options: Options | None) -> tuple[Attra
             "Try another start (--init) or solver (--solver)."
         )
     return result, dataclasses.replace(used, rtol=fine.rtol)
+
+
+def _by_shooting(model: Model, start: Values, options: Options | None, unstable: bool) -> Any:
+    """The orbit, its quantities and multipliers, the settings, and the states that have stopped adding up."""
+    orbit, lap, settings, totalled = _solve(model, start, options, unstable)
+    return orbit, lap.quantities, shooting.multipliers(model, settings, orbit, lap), settings, totalled
+
+
+def _as_settled(model: Model, start: Values, options: Options | None, unstable: bool) -> Any:
+    """The same for a large model."""
+    large.refuse_unstable(unstable)
+    found, settings = settled(model, start, options)
+    orbit = found.settled.orbit
+    if found.outcome == member.EQUILIBRIUM:
+        raise no_cycle(model, orbit, settings)
+    parts = [found.period], found.low[: len(start)], found.high, found.mean, found.rates[accumulators(model)]
+    multipliers = large.leading_multipliers(model, settings, row_of(model, start), faded(model, orbit, _FADE))
+    return orbit, np.concatenate(parts), multipliers, settings, found.totalled
 
 
 def _solve(
@@ -197,7 +220,7 @@ def shoot_from(model: Model, start: Values, settings: Settings) -> tuple[Orbit, 
 
 def no_cycle(model: Model, point: Orbit, settings: Settings) -> NoAnswerError:
     state = zip(model.states, state_at(model, point.z, point.logged, point.gone), accumulators(model))
-    where = ", ".join(f"{name} = {value:.6g}" for name, value, adds_up in state if not adds_up)
+    where = listed([f"{name} = {value:.6g}" for name, value, adds_up in state if not adds_up], 24)
     return NoAnswerError(
         f"There is no cycle from this start: the orbit settles at the equilibrium {where}. "
         "Another start (init, --init) may reach one, and unstable (--unstable) looks for one near the start."

@@ -10,6 +10,7 @@ from jax import Array
 from stoichjax.analysis.invaders import absent_groups, invasions
 from stoichjax.analysis.newton import Residuals, damped_newton
 from stoichjax.models.base import Model, Scalar
+from stoichjax.models.indices import suffixed
 from stoichjax.models.inspect import with_vector
 from stoichjax.models.structure import accumulators, structure_of
 from stoichjax.solve.coordinates import RUN_OUT
@@ -37,8 +38,8 @@ class Linearized(NamedTuple):
 
 
 def quantity_names(model: Model) -> list[str]:
-    rates = (f"{state}_rate" for state, adds_up in zip(model.states, accumulators(model)) if adds_up)
-    return ["period", *(f"{state}_{kind}" for kind in ("min", "max", "mean") for state in model.states), *rates]
+    rates = (suffixed(state, "rate") for state, adds_up in zip(model.states, accumulators(model)) if adds_up)
+    return ["period", *(suffixed(state, kind) for kind in ("min", "max", "mean") for state in model.states), *rates]
 
 
 def linearize(

@@ -8,7 +8,7 @@ import numpy as np
 
 from stoichjax.errors import InputError, finite, unknown
 from stoichjax.models.base import Model, parameters_of
-from stoichjax.models.inspect import start_names
+from stoichjax.models.inspect import by_element, start_names
 
 _NEAR_ZERO = 1e-6  # of a parameter's usual size: where a range that starts at zero really starts
 _NO_LENGTH = 1e-9  # a range whose ends are relatively closer has none
@@ -29,9 +29,10 @@ class ParameterAxis:
     @classmethod
     def of(cls, model: Model, name: str, ends: Any) -> "ParameterAxis":
         """The axis for a range that a user gave, checked. An end at zero, where equations degenerate, moves inward."""
-        about = parameters_of(model).get(name)
+        first = next(iter(by_element(model, {name: 0})))  # of the elements that vary together
+        about = parameters_of(model).get(first)
         if about is None:
-            if name in model.states or name in start_names(model):
+            if first in model.states or first in start_names(model):
                 raise InputError(f"{name!r} is a start, and equilibria do not depend on it. Vary a parameter.")
             raise unknown("parameter", name, model.parameters)
         if isinstance(ends, str) or not hasattr(ends, "__len__") or len(ends) != 2:
@@ -42,7 +43,7 @@ class ParameterAxis:
             raise InputError(f"The range of {name} has no length: it is {low:g} to {high:g}. Give two different ends.")
         if low < 0 and about.sign != "any":
             raise InputError(f"The parameter {name} must be {about.sign}, but its range starts at {low:g}.")
-        usual = min(abs(model.parameters[name]) or 1.0, size)
+        usual = min(abs(model.parameters[first]) or 1.0, size)
         if low < 0 < high:
             return cls(name, low, high, usual)
         low, high = low or _NEAR_ZERO * usual, high or -_NEAR_ZERO * usual

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.errors import listed
 
 _STEPS = np.array([1e-4, 1e-6])  # relative, for a state that is present
 _RARE = np.array([1e-6, 1e-8])  # densities, relative to the start, at which an absent species is tried
@@ -19,17 +20,20 @@ def jacobian_caveats(field: VectorField, u: np.ndarray, present: np.ndarray, hel
     up = np.where(present, _STEPS[:, None], _RARE[:, None]) * unit
     down = up * present
     moved = state + np.stack([up, -down])[..., None] * np.eye(n)
-    table = field.evaluate(np.vstack([state, moved.reshape(-1, n)]), field.parameters(u[None]), held)[0]
+    table, rates = (
+        each(states, field.parameters(u[None]), held)
+        for each, states in ((field.evaluate, state[None]), (field.rates, moved.reshape(-1, n)))
+    )
     with np.errstate(all="ignore"):
-        above, below = table[1:, :n, 0].reshape(moved.shape)
+        above, below = rates.reshape(moved.shape)
         # The rate of a species that is present would drown the effect of a rare one on it, and does not need it.
         weight = unit / unit[:, None] * (present[:, None] == present)
         coarse, fine = ((above - below) / (up + down)[..., None]).transpose(0, 2, 1) * weight
-        exact = table[0, :n, 1 : 1 + n] * weight
+        exact = table[0][0, :n, 1 : 1 + n] * weight
         size = np.maximum(np.abs(exact), np.abs(fine)).max(axis=1, keepdims=True)
         error = np.abs(fine - exact)
         wrong = (np.abs(coarse - fine) < _AGREED * error) & (error > _DISPUTED * size)
-    names = ", ".join(name for name in field.names[wrong.any(axis=1)] if name)
+    names = listed([name for name in field.names[wrong.any(axis=1)] if name], 24)
     if not names:
         return []
     return [

@@ -8,10 +8,10 @@ import numpy as np
 
 from stoichjax.analysis.equilibria.checks import jacobian_caveats
 from stoichjax.analysis.equilibria.field import VectorField, field_of
-from stoichjax.analysis.equilibria.roots import Root, find_roots, usual_rates
+from stoichjax.analysis.equilibria.roots import Root, find_roots, search_caveat, usual_rates
 from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
 from stoichjax.analysis.equilibria.spectrum import all_eigenvalues, is_beyond_precision, kind_of
-from stoichjax.errors import StoichWarning
+from stoichjax.errors import StoichWarning, listed
 from stoichjax.models.base import Model
 from stoichjax.models.forcing import require_autonomous
 from stoichjax.models.inspect import start_of
@@ -62,7 +62,7 @@ def equilibria(model: Model, *, init: Mapping[str, float] | None = None) -> list
     warn_if_noisy(model, "The search for equilibria")
     field, setting = field_of(model, start), np.empty((1, 0))
     negligible = _NEGLIGIBLE * usual_rates(field, setting).min()
-    caveats, found = totals_caveat(field), []
+    caveats, found = [*totals_caveat(field), *search_caveat(field)], []
     for each in (field, *sliding_fields(field, caveats)):
         for root in find_roots(each, setting, STARTS):
             found.append(_describe(each, root, negligible))
@@ -96,7 +96,7 @@ def totals_caveat(field: VectorField) -> list[str]:
     if not field.conserved:
         return []
     totals = field.totals.weights(np.array([axis.slices(1)[0] for axis in field.axes]))
-    sums = "; ".join(", ".join(field.names[row != 0]) for row in totals)
+    sums = "; ".join(listed([*field.names[row != 0]], 24) for row in totals)
     return [
         f"The model conserves a weighted sum of its states ({sums}). These are the equilibria at the level that "
         "the start has; change the start (init, --init) for another."

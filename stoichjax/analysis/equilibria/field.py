@@ -18,11 +18,14 @@ from numpy.typing import ArrayLike
 from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.totals import ConservedTotals
 from stoichjax.analysis.invaders import GroupGrowth, absent_groups, invasions
+from stoichjax.errors import InputError
 from stoichjax.kernel.cpu import Cpu
-from stoichjax.models.base import Model
+from stoichjax.models import methods
+from stoichjax.models.base import Model, parameters_of
 from stoichjax.models.conservation import sampled_moves
 from stoichjax.models.forcing import is_autonomous
-from stoichjax.models.inspect import with_vector
+from stoichjax.models.indices import joined
+from stoichjax.models.inspect import by_element, with_vector
 from stoichjax.models.minimum import kinks
 from stoichjax.models.structure import signed_states, structure_of
 from stoichjax.models.symbolic import equations
@@ -42,6 +45,8 @@ _DEPENDENT = 1e-12  # on a face, a total that differs by less from a sum of the 
 # Under `vmap` these are the two batch sizes that are compiled. A few rows cost less than handing them to a thread.
 _FEW, _MANY = Engine(backend=functools.partial(Cpu, share=0), lanes=8), Engine(lanes=1024)
 _MOST_FEW = 64  # rows
+MAX_SIZE = 1000  # states; the work on each Jacobian grows as the cube of this
+_INVASION_RTOL, _INVASION_STEPS = 1e-10, 100_000  # for a large model, whose growth when rare comes from a run
 
 
 class FieldValues(NamedTuple):
@@ -81,21 +86,26 @@ class VectorField:
         self.structure = structure_of(model)
         self.size, self.kinks = len(self.start), self.structure.switches
         self.scale = np.where(self.start == 0, np.abs(self.start).max() or 1.0, np.abs(self.start))
-        self._settings = resolve(Options(engine=engine), model, rtol=1.0, max_steps=1)
+        self.is_large = methods.is_large(model)
+        if self.size > MAX_SIZE:
+            raise InputError(
+                f"Equilibria and bifurcations are sought for at most {MAX_SIZE:,} states, and there are {self.size:,}. "
+                "Use fewer cells or patches, or sweep."
+            )
+        self._settings = resolve(Options(engine=engine), model, rtol=_INVASION_RTOL, max_steps=_INVASION_STEPS)
         self._values = np.array(list(model.parameters.values()), float)
-        self._varied = [list(model.parameters).index(axis.name) for axis in axes]
-        self._directions = np.zeros((2, len(self._values)))
-        self._directions[range(len(axes)), self._varied] = 1
+        self._varied = [np.isin(list(model.parameters), list(by_element(model, {axis.name: 0}))) for axis in axes]
+        self._directions = np.array([*self._varied, *[np.zeros(len(self._values))] * (2 - len(axes))], float)
 
     @functools.cached_property
     def totals(self) -> ConservedTotals:
         # These reach far to both sides of the start, since a total may hold on only one side of a switch.
-        probes = self.decode(np.random.default_rng(0).normal(0, SPREAD, (_PROBES, self.size)))
+        probes = self.decode(np.random.default_rng(0).normal(0, SPREAD, (max(_PROBES, 2 * self.size), self.size)))
 
         def moves(setting: np.ndarray) -> np.ndarray:
             values = self.parameters(setting[None])
             if not self.forced:
-                return self.evaluate(probes, values)[0][:, : self.size, 0]
+                return self.rates(probes, values)
             starts = self.whole(probes[:_FORCED_PROBES])
             found = _FEW.map(moves_below, self.model, self._settings, starts, shared=(values[0],))
             return np.vstack(found.transpose(0, 2, 1))[:, self.kept]
@@ -156,6 +166,11 @@ class VectorField:
         """A row for each set of absent states that come in together, such as the stages of a species."""
         return absent_groups(self.structure, self.whole(~present, 0) > 0)[:, self.kept]
 
+    def least_groups(self, present: np.ndarray) -> np.ndarray:
+        """A row for each absent state, with all its cells or patches if it is spread over them."""
+        numbers = self.structure.group_numbers[self.kept]
+        return (np.unique(numbers[~present])[:, None] == numbers) & ~present
+
     def invasion(self, u: np.ndarray, present: np.ndarray, held: np.ndarray | int = 0) -> GroupGrowth:
         """The growth when rare of each of the `absent_groups`, at a batch of equilibria."""
         return self.invasion_along(self.to_solver(self.decode(u[:, : self.size])), present, u, self._settings, None)
@@ -199,7 +214,7 @@ class VectorField:
         """The value of every parameter at a batch of points."""
         values = np.tile(self._values, (len(u), 1))
         for column, value in zip(self._varied, self.varied(u).values()):
-            values[:, column] = value
+            values[:, column] = value[:, None]
         return values
 
     def evaluate(
@@ -215,21 +230,34 @@ class VectorField:
             table = table[:, rows][:, :, columns]
         return table, inside
 
+    def rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
+        """Only the rates, which for a large model are far less work."""
+        return self._table(state, values, held, False)[0][:, np.flatnonzero(self.kept), 0]
+
     def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
         """How fast each accumulator grows at a batch of states."""
         if not self.accumulators:
             return np.empty((len(state), 0))
-        rates = self._table(state, values, held)[0][:, np.flatnonzero(~self.kept), 0]
+        rates = self._table(state, values, held, False)[0][:, np.flatnonzero(~self.kept), 0]
         return np.where(np.abs(rates) < _TRACE, 0.0, rates)
 
-    def _table(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    def _table(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int, derivatives: bool = True) -> Any:
         n, count = len(self.kept), len(self._values)
         rows = np.empty((len(state), n + count + self.kinks))
         rows[:, :n] = self.whole(np.where(self.signed, state, np.maximum(state, FLOOR)))
         rows[:, n : n + count], rows[:, n + count :] = values, held
-        engine = _FEW if len(rows) <= _MOST_FEW else _MANY
-        table = engine.map(linearize, self.model, self._settings, rows, shared=(self._directions,))
+        if self.is_large:
+            table = np.array([self._by_columns(row, n + 2 if derivatives else 1) for row in rows])
+        else:
+            engine = _FEW if len(rows) <= _MOST_FEW else _MANY
+            table = engine.map(linearize, self.model, self._settings, rows, shared=(self._directions,))
         return table[:, :-1], table[:, -1, 0] > 0
+
+    def _by_columns(self, row: np.ndarray, count: int) -> np.ndarray:
+        """The first columns of one table, each from a member of its own."""
+        engine, shared = _FEW if count <= _MOST_FEW else _MANY, (self._directions, row)
+        found = engine.map(linearize_along, self.model, self._settings, np.arange(count), shared=shared)
+        return np.column_stack([found[0, :, 0], *found[:, :, 1]])
 
     def __call__(self, u: np.ndarray, present: np.ndarray, held: np.ndarray | int = 0) -> FieldValues:
         n, width = self.size, u.shape[1]
@@ -285,17 +313,27 @@ def moves_below(model: Model, settings: Settings, values: jax.Array, start: jax.
 
 def linearize(model: Model, settings: Settings, directions: jax.Array, row: jax.Array) -> jax.Array:
     """The rates and gaps at one row of states, parameters and held sides, with their derivatives; then the domain."""
-    n, count = len(model.states), len(model.parameters)
+    return _linearized(model, directions, row, jnp.eye(len(model.states) + 2, dtype=row.dtype))
+
+
+def linearize_along(model: Model, settings: Settings, directions: jax.Array, row: jax.Array, k: jax.Array) -> jax.Array:
+    """The same with only the derivative number `k`."""
+    return _linearized(model, directions, row, (jnp.arange(len(model.states) + 2) == k).astype(row.dtype)[None])
+
+
+def _linearized(model: Model, directions: jax.Array, row: jax.Array, seeds: jax.Array) -> jax.Array:
+    n, count = len(model.states), len(parameters_of(model))
     state, values, held = row[:n], row[n : n + count], row[n + count :]
 
     def table(state: jax.Array, values: jax.Array, sides: list[jax.Array] | None) -> jax.Array:
         with kinks(sides) as gaps:
-            rates = equations.rates(with_vector(model, values), jnp.zeros_like(row[0]), tuple(state))
-        return jnp.array([*rates, *gaps], row.dtype)
+            rates = equations.rates(with_vector(model, values), jnp.zeros_like(row[0]), methods.split(model, state))
+        return joined([jnp.asarray(each, row.dtype) for each in (*rates, *gaps)])
 
     sides = [jnp.where(side == 0, gap >= 0, side > 0) for side, gap in zip(held, table(state, values, None)[n:])]
-    seeds = jnp.eye(n + 2, n), jnp.concatenate([jnp.zeros((n, count)), directions])
     along = functools.partial(jax.jvp, functools.partial(table, sides=sides), (state, values))
-    value, derivatives = jax.vmap(along, out_axes=(None, 1))(seeds)
-    inside = jnp.all(jnp.array([True, *with_vector(model, values).domain(tuple(state)).values()]))
-    return jnp.vstack([jnp.column_stack([value, derivatives]), jnp.full(n + 3, inside, row.dtype)])
+    moves = seeds[:, :n], seeds[:, n, None] * directions[0] + seeds[:, n + 1, None] * directions[1]
+    value, derivatives = jax.vmap(along, out_axes=(None, 1))(moves)
+    conditions = methods.domain(with_vector(model, values), methods.split(model, state)).values()
+    inside = jnp.full(len(seeds) + 1, jnp.all(jnp.array([True, *conditions])), row.dtype)
+    return jnp.vstack([jnp.column_stack([value, derivatives]), inside])

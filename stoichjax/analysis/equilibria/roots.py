@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stoichjax.analysis.equilibria import seeds
 from stoichjax.analysis.equilibria.field import NO_RATE, REACH, FieldValues, VectorField, unit_rows
-from stoichjax.errors import InputError
 from stoichjax.models.base import name_of
 
 MAX_DENSITIES = 12
+_VARIANTS, _MOST_INVASIONS = 2, 64  # beyond that: of Newton's method from each seed, and the seeds of a round
 _ITERATIONS, _ROUNDS, _NEIGHBOURS = 70, 4, 24
 _SPREADS = (1.0, 2.5, 6.0)  # of the starts about the model's own, in coordinates
 _CONVERGED = 1e-11  # Newton's last step
@@ -37,19 +38,29 @@ class Root(NamedTuple):
     isolated: bool
 
 
+def is_exhaustive(field: VectorField) -> bool:
+    """Whether every face is searched. Each density doubles their number."""
+    return (~field.signed).sum() <= MAX_DENSITIES and not field.is_large
+
+
+def search_caveat(field: VectorField) -> list[str]:
+    if is_exhaustive(field):
+        return []
+    return [
+        f"{name_of(field.model)} has {field.size} states, so equilibria are sought only from settled states and from "
+        "invasions. The list may be incomplete. Other starts (init, --init) may find more."
+    ]
+
+
 def faces_of(field: VectorField) -> np.ndarray:
     """Each choice of which states are present. A signed state always is."""
-    densities = int((~field.signed).sum())
-    if densities > MAX_DENSITIES:
-        raise InputError(
-            f"{name_of(field.model)} has {densities} densities, but equilibria are sought for at most {MAX_DENSITIES}, "
-            "since each one doubles the search. Use a smaller model, or sweep."
-        )
     return np.array(list(itertools.product(*([True] if signed else [False, True] for signed in field.signed))))
 
 
 def find_roots(field: VectorField, settings: np.ndarray, starts: int) -> list[Root]:
     """The roots at each row of parameter coordinates in `settings`, from about `starts` starts for each row."""
+    if not is_exhaustive(field):
+        return _from_settled_states(field, settings)
     random, faces, n = np.random.default_rng(0), faces_of(field), field.size
     counts = np.where(
         faces.any(axis=1), np.maximum(starts * faces.sum(axis=1) // faces.sum(), starts // _LEAST_SHARE), 1
@@ -72,10 +83,32 @@ def find_roots(field: VectorField, settings: np.ndarray, starts: int) -> list[Ro
     return roots
 
 
+def _from_settled_states(field: VectorField, settings: np.ndarray) -> list[Root]:
+    """The roots near the start, and near where it, the empty face and each invasion of a root lead."""
+    random, usual, n = np.random.default_rng(0), usual_rates(field, settings), field.size
+    starts = np.unique(
+        [field.start, np.where(field.signed, field.start, field.scale), seeds.without_species(field)], axis=0
+    )
+    states, at = np.repeat(starts, len(settings), axis=0), np.tile(settings, (len(starts), 1))
+    found: tuple[np.ndarray, ...] = np.empty((0, n + settings.shape[1])), np.empty((0, n), bool)
+    roots: list[Root] = []
+    for _ in range(_ROUNDS):
+        near = zip(seeds.settled_from(field, states, at), seeds.points_at(field, states, at))
+        u, present = (np.repeat(np.vstack(pair), _VARIANTS, axis=0) for pair in near)
+        found = tuple(map(np.concatenate, zip(found, _newton(field, u, present, usual, random))))
+        known, roots = {root.u.tobytes() for root in roots}, _distinct(field, *found)
+        fresh = [root for root in roots if root.u.tobytes() not in known]
+        invasions = [(state, root.u[n:]) for root in fresh for state in seeds.invaded(field, root.u, root.present)]
+        if not invasions:
+            break
+        states, at = map(np.array, zip(*invasions[:_MOST_INVASIONS]))
+    return roots
+
+
 def usual_rates(field: VectorField, settings: np.ndarray) -> np.ndarray:
     """The size that each state's equation has near the start, away from any root."""
-    z = np.random.default_rng(0).normal(size=(_SAMPLES, field.size))
-    local = field(np.hstack([z, settings[np.arange(_SAMPLES) % len(settings)]]), np.ones(field.size, bool))
+    z = np.random.default_rng(0).normal(size=(_SAMPLES // 16 if field.is_large else _SAMPLES, field.size))
+    local = field(np.hstack([z, settings[np.arange(len(z)) % len(settings)]]), np.ones(field.size, bool))
     return np.median(np.nan_to_num(np.abs(local.residual[:, : field.size])), axis=0)
 
 
@@ -121,7 +154,7 @@ def _newton(
         step = np.where(field.signed, step, np.log1p(np.maximum(step, _DEEPEST_FALL)))
         u[live, :n] += np.clip(step, -limit[live], limit[live]) * present[live]
         live = np.concatenate([live[~still | virtual], lost])
-        live = live[np.abs(u[live, :n]).max(axis=1) < REACH]
+        live = live[np.abs(u[live, :n] if is_exhaustive(field) else u[live, :n].clip(0)).max(axis=1) < REACH]
         if not len(live):
             break
     return u[done], present[done]

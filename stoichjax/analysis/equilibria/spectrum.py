@@ -37,7 +37,7 @@ def all_eigenvalues(field: VectorField, u: np.ndarray, present: np.ndarray) -> n
     linear = field(u[None], present).linear[0]
     if linear[np.ix_(~present, present)].any():  # the face is not invariant, so the spectrum does not split
         return eigenvalues_within(field, u, np.ones_like(present), linear)
-    if _has_limit(field, u, present, np.diag(~present)[~present]):
+    if _has_limit(field, u, present, field.least_groups(present)):
         across = [*eigenvalues(linear[np.ix_(~present, ~present)])]
     else:
         across = [*field.invasion(u[None], present).rate[0]]

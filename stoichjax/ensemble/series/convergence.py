@@ -9,7 +9,8 @@ import numpy as np
 from stoichjax.ensemble.series.design import Design
 from stoichjax.ensemble.series.job import MEMBER, SeriesJob
 from stoichjax.errors import StoichWarning
-from stoichjax.models.base import states_of
+from stoichjax.models.base import state_variables
+from stoichjax.models.structure import signed_states
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.members import FAILED
 
@@ -59,9 +60,9 @@ def _typical(steps: np.ndarray) -> float:
 
 def _coordinates(job: SeriesJob, found: Any) -> np.ndarray:
     """By state, cell, member and time: the logarithm of a density, or a signed state itself."""
-    states = states_of(job.model)
-    columns = [found[name] if x.signed else np.log(np.maximum(found[name], 1e-300)) for name, x in states.items()]
-    return np.reshape(columns, (len(states), -1, MEMBERS, _TIMES))
+    arrays = [found[each.name].reshape(-1, MEMBERS, _TIMES, each.size) for each in state_variables(job.model)]
+    values = np.concatenate(arrays, axis=-1)
+    return np.moveaxis(np.where(signed_states(job.model), values, np.log(np.maximum(values, 1e-300))), -1, 0)
 
 
 def _shifts(coarse: np.ndarray, fine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

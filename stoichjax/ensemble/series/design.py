@@ -41,11 +41,7 @@ class Design:
 
     def sample(self, cells: int, members: int) -> Cells:
         """The first members of a few cells, from the first to the last."""
-        chosen = np.unique(np.linspace(0, self.grid.size - 1, cells).astype(int))
-        places = np.unravel_index(chosen, self.grid.shape) if self.grid.values else ()
-        places = places if self.grid.is_product else places * len(self.grid.values)
-        varied = {name: values[at] for (name, values), at in zip(self.grid.values.items(), places)}
-        return self._crossed(varied, np.arange(members))
+        return self._crossed(self.grid.sample(cells), np.arange(members))
 
     def member_coordinates(self, model: Model) -> dict[str, Any]:
         if self.members is None:

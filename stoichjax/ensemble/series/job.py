@@ -48,11 +48,10 @@ class SeriesJob:
 
     def quantities(self) -> dict[str, Field]:
         """What a member has at each time."""
+        nan = np.dtype(self.precision).type(np.nan)
         return {
-            name: Field(
-                np.int8(NO_CODE) if name in self.model.categories else np.dtype(self.precision).type(np.nan), attrs
-            )
-            for name, attrs in attributes_of(self.model).items()
+            each.name: Field(np.int8(NO_CODE) if each.name in self.model.categories else nan, attrs, each)
+            for each, attrs in attributes_of(self.model).items()
         }
 
     def fields(self) -> dict[str, Field]:

@@ -28,7 +28,9 @@ _NOISY_COST = 4  # a noisy member is at least this many times the work of such a
 
 
 def run(job: SeriesJob, design: Design, summary: Summary | None, layout: Layout, execution: Execution) -> xr.Dataset:
-    values = 1 if job.plan.thresholds else len(job.times) * len(job.quantities())
+    values = (
+        1 if job.plan.thresholds else len(job.times) * sum(each.variable.size for each in job.quantities().values())
+    )
     cost = max(values / _VALUES_FOR_A_CELL, _NOISY_COST if job.plan.noisy else 1)
     with execution.workers(design.size * cost, len(job.model.states)) as workers:
         most = min(execution.chunk_cells(workers, design.size, cost), max(_MOST_VALUES // values, 1))

@@ -25,11 +25,13 @@ from stoichjax.ensemble.series.summaries import LOSSES, QuantileSummary, RiskSum
 from stoichjax.ensemble.workers import find_devices
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, unknown, whole
 from stoichjax.files import PathLike, protecting_inputs
-from stoichjax.models.base import Model, name_of, noise_of, states_of
-from stoichjax.models.inspect import start_names, start_of
+from stoichjax.models.base import Model, name_of, noise_of, state_variables, states_of
+from stoichjax.models.inspect import by_element, start_names, start_of
+from stoichjax.models.methods import is_large
 from stoichjax.models.noise import noisy_states
 from stoichjax.models.registry import record_of
 from stoichjax.models.schedule import check_span
+from stoichjax.models.transport import has_transport
 from stoichjax.results import described, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve import simulate as single
@@ -37,13 +39,14 @@ from stoichjax.solve.coordinates import has_zeros
 from stoichjax.solve.members import Plan
 from stoichjax.solve.options import Options, resolve, with_engine
 from stoichjax.solve.precision import check_tolerance, default_rtol
+from stoichjax.solve.resolution import check_series
 from stoichjax.solve.trajectory import with_outputs
 
 MEMBERS = 1000  # where they are needed and not given
 MAX_MEMBERS = 10**9  # in a cell
 MAX_MEMBER_LABELS = 10**8  # where members are kept: their indices and drawn values, which even a store holds in memory
 MAX_BYTES_IN_MEMORY, MAX_CSV_ROWS = 2 * 10**9, 25_000_000
-MAX_NOISE_STEPS, MAX_QUANTILES = 10**9, 101
+MAX_NOISE_STEPS, MAX_QUANTILES, MAX_THRESHOLDS = 10**9, 101, 64
 _FEWER_TIMES = "Ask for fewer times (--samples)"
 _MEANINGS = {
     "infeasible": "had parameters or a start that the model does not admit",
@@ -119,7 +122,9 @@ def simulate(
     noisy = noisy_states(model, changing)
     is_single = not (changing or design.members or is_reduced or execution.store)
     if below is None:
-        _check_memory("One run", 8 * len(t) * len(single.attributes_of(model)), _FEWER_TIMES + ".")
+        _check_memory(
+            "One run", 8 * len(t) * sum(each.size for each in single.attributes_of(model)), _FEWER_TIMES + "."
+        )
     if is_single and not noisy and precision == "float64":
         if device != "auto":
             find_devices(device)  # one run stays on the CPU, but a wrong name is still an error
@@ -127,19 +132,23 @@ def simulate(
     if not changing:
         start_of(model, init)
 
+    held = [each.elements for each in state_variables(model)] if is_large(model) else [[x] for x in model.states]
     plan = Plan(
         np.float64(t_start),
         np.float64(t.max() if t_end is None or below is None else t_end),
         np.uint32(seed),
         thresholds=_thresholds(model, below),
         counts_noise=np.int64(options.max_steps is not None),
-        noisy=tuple(i for i, name in enumerate(model.states) if name in noisy),
+        noisy=tuple(i for i, names in enumerate(held) if not set(noisy).isdisjoint(names)),
     )
     check_span(model, t_start, float(plan.t_end))
     job = _job(model, start, design, plan, t, options, noise_step, precision)
     summary = _summary(job, design, quantiles, execution)
     _check_size(job, design, summary, execution)
     layout = _layout(job, design, summary)
+    if has_transport(model):
+        rows = job.rows(design.sample(convergence.CELLS, 1))
+        layout.frame.attrs |= check_series(model, job.settings, rows, t_start, float(plan.t_end))
     if is_single:  # the check is many runs, so it waits until this one has succeeded
         one = _as_one_run(run(job, design, summary, layout, dataclasses.replace(execution, progress=False)))
         return execution.saved(one.assign_attrs(convergence.check_step(job, design)))
@@ -171,8 +180,10 @@ def _thresholds(model: Model, below: Any) -> dict[int, np.float64]:
     states = states_of(model)
     if not isinstance(below, Mapping) or not below:
         raise InputError(f"below must map a state to its threshold, as in {{'{list(states)[-1]}': 1e-4}}.")
+    if len(by_element(model, below)) > MAX_THRESHOLDS:
+        raise InputError(f"below may watch {MAX_THRESHOLDS} elements. Name the ones that matter, as in B[green].")
     found = {}
-    for name, value in below.items():
+    for name, value in by_element(model, below).items():
         if name not in states:
             raise unknown("state", name, states)
         found[list(states).index(name)] = threshold = np.float64(finite(f"The threshold of {name}", value))
@@ -190,9 +201,9 @@ def _job(
     settings = resolve(options, model, rtol=rtol, max_steps=single.MAX_STEPS)
     if precision == "float32":
         check_tolerance("A run", precision, settings.rtol)
-    given = {**design.grid.values, **design.draws.joint}
+    given = by_element(model, {**design.grid.values, **design.draws.joint})
     zeros = has_zeros(model, [given.get(name, value) for name, value in zip(start_names(model), start)])
-    zeros |= bool(design.draws.distributions.keys() & start_names(model))  # a draw can underflow
+    zeros |= bool(by_element(model, design.draws.distributions).keys() & start_names(model))  # a draw can underflow
     if step is not None and finite("noise_step", step) <= 0:
         raise InputError(f"noise_step is a length of time and must be positive, but is {step}.")
     shortest = min(step or math.inf, settings.max_step or math.inf)
@@ -245,6 +256,8 @@ def _layout(job: SeriesJob, design: Design, summary: Summary | None) -> Layout:
         raise InputError(f"An ensemble's result has its own use for the name {name}. Rename it in the model.")
     for name in quantities.keys() & {*design.grid.values, *design.draws.names}:
         raise InputError(f"{name} cannot differ between members, as a derived quantity has that name. Rename one.")
+    varied = [*design.grid.values, *design.draws.names]
+    own |= single.index_coordinates(model, [each.variable for each in fields.values()], varied)
     coordinates = design.grid.coordinates(model, taken=[*fields, *own]) | own
     frame = xr.Dataset(coords=coordinates, attrs=_attributes(job, design, summary) | {"fields": " ".join(fields)})
     return Layout(frame, grid, fields, uncut)
@@ -289,7 +302,8 @@ def _check_size(job: SeriesJob, design: Design, summary: Summary | None, executi
     cells = design.size if summary is None else design.grid.size
     values = {name: cells * math.prod(lengths[axis] for axis in uncut.get(name, ())) for name in fields}
     mend = f"{_FEWER_TIMES} or members, reduce them (--quantiles, --below), or stream to --out run.zarr."
-    _check_memory("The result", sum(values[name] * each.blank.itemsize for name, each in fields.items()), mend)
+    sizes = (values[name] * each.variable.size * each.blank.itemsize for name, each in fields.items())
+    _check_memory("The result", sum(sizes), mend)
     rows = max(values.values())
     if execution.target is not None and execution.target.suffix.lower() == ".csv" and rows > MAX_CSV_ROWS:
         raise InputError(f"The CSV file would have {rows:,} rows, past the limit of {MAX_CSV_ROWS:,}. {mend}")

@@ -54,7 +54,7 @@ class QuantileSummary:
 
     @property
     def values_each(self) -> int:
-        return len(self.quantities) * self.times
+        return sum(each.variable.size for each in self.quantities.values()) * self.times
 
     @property
     def working_bytes(self) -> int:
@@ -82,18 +82,22 @@ class _QuantileAccumulator:
         self._levels, self._losses = summary.levels, _Losses(cells)
         held = summary.members if summary.is_exact else edge_members(summary.values_each)
         sizes = summary.members, held, batch_members(summary.values_each)
-        self._each = {name: Quantiles((cells, summary.times), *sizes) for name in summary.quantities}
+        self._each = {
+            name: Quantiles((cells, summary.times, *each.variable.shape), *sizes)
+            for name, each in summary.quantities.items()
+        }
 
     def add(self, first: int, found: Fields) -> None:
         self._losses.add(found["status"])
         for name, quantiles in self._each.items():
-            quantiles.add(first, found[name].swapaxes(1, 2))
+            quantiles.add(first, np.moveaxis(found[name], 1, -1))
 
     def result(self) -> Fields:
         found = {name: quantiles.result(self._levels) for name, quantiles in self._each.items()}
-        fields = {name: each.values.swapaxes(1, 2) for name, each in found.items()}
-        fields["counted"] = next(iter(found.values())).counted
-        fields["rank_error"] = np.max([each.rank_error.max(axis=1) for each in found.values()], axis=0)
+        fields = {name: np.moveaxis(each.values, -1, 1) for name, each in found.items()}
+        fields["counted"] = (counted := next(iter(found.values())).counted).max(axis=tuple(range(2, counted.ndim)))
+        errors = (each.rank_error.reshape(len(counted), -1, len(self._levels)) for each in found.values())
+        fields["rank_error"] = np.max([each.max(axis=1) for each in errors], axis=0)
         return fields | self._losses.counts
 
 

@@ -19,7 +19,8 @@ from stoichjax.fitting.design.variables import Variables
 from stoichjax.models.base import Model, Parameter, Values, parameters_of, states_of
 from stoichjax.models.covariates import SERIES
 from stoichjax.models.inspect import start_names, start_of, unpack
-from stoichjax.models.text.expression import Formula, Node, evaluate
+from stoichjax.models.text.evaluation import evaluate
+from stoichjax.models.text.expression import Formula, Node
 from stoichjax.runtime import float64
 
 MAX_UNKNOWNS, MAX_SLOTS = 2000, 64

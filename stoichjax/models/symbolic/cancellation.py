@@ -18,7 +18,7 @@ _TRIALS = 6
 _NEAR = 0.1  # a term that is a larger share of its parts has lost one digit at most, and is left as it was written
 _MOST_FOR_PAIRS = 12  # densities
 NUMPY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative}
-NUMPY |= {"stop_gradient": np.positive}
+NUMPY |= {"stop_gradient": np.positive, "broadcast": lambda x: x}
 NUMPY |= {"pow": np.power, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
 NUMPY |= {"eq": np.equal, "ne": np.not_equal, "where": np.where, "sign": lambda truth, gap: truth}
 NUMPY |= {"rsqrt": lambda x: x**-0.5, "logistic": lambda x: 1 / (1 + np.exp(-x)), "atan": np.arctan}
@@ -112,12 +112,12 @@ class _Changes:
 
     def _split(self, node: Node) -> tuple[Node, Node]:
         if node.op == "input":
-            return self.graph.constant(0, node.dtype), node
+            return self.graph.constant(np.zeros(node.shape), node.dtype), node
         anchors = [self.known[arg][0] if arg in self.known else arg for arg in node.args]
         if node.op == "where":  # the branch is that of the true state
             anchors[0] = node.args[0]
         anchor = with_args(node, anchors)
-        if node.shape or node.dtype is None or node.dtype.kind != "f":
+        if (node.shape and not self.graph.keeps_arrays) or node.dtype is None or node.dtype.kind != "f":
             return anchor, node
         zero = self.graph.constant(0, node.dtype)
         changes = [self.known[arg][1] if arg in self.known else zero for arg in node.args]

@@ -63,14 +63,14 @@ def judge(nodes: Sequence[Node], now: Mapping[Node, Any], t: Any, h: Any, least:
                 share = gap.first / (gap.first - gap.last)
                 crosses, ahead = (gap.first < 0) != (gap.last < 0), share * h > least
                 if node.args[1].varies == {TIME}:  # where the states have a say, the stepper finds the switch
-                    switch = jnp.where(crosses & ahead & (share < switch), share, switch)
+                    switch = jnp.min(jnp.where(crosses & ahead & (share < switch), share, switch))
                 hidden.append(_dips(gap, rounding))
                 if node.op == "sign" and node.args[1].varies == {
                     TIME
                 }:  # one that the step has just left behind is read at its end
                     side = jnp.where(crosses & ~ahead, gap.last >= 0, gap.first >= 0)
                     spans[node] = Span(now[node], side, side, side)
-    return Verdict(~functools.reduce(jnp.logical_or, hidden, jnp.bool_(False)), switch)
+    return Verdict(~functools.reduce(jnp.logical_or, map(jnp.any, hidden), jnp.bool_(False)), switch)
 
 
 def walls(node: Node, level: Any, knots: Any) -> tuple[Any, Any]:

@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from stoichjax.models.symbolic.graph import BOOL, Node
+
+_FULL = ("where", "broadcast")  # these need each argument in the shape of their result
 
 
 class Unread:
@@ -49,7 +52,7 @@ def evaluate(
             # A branch need not be defined past its switch, as a root is not.
             value = jnp.where(jnp.isnan(value), jnp.where(truths[node.args[0]], args[1], args[2]), value)
         elif node.op == "div" and nudged:
-            value = quotient(*args)
+            value = quotient(*jnp.broadcast_arrays(*args)) if node.shape else quotient(*args)
         if node in nudged:
             value = value + jnp.where(value == 0, jnp.finfo(node.dtype).tiny ** 0.25, 0)
         values[node] = value
@@ -57,10 +60,12 @@ def evaluate(
 
 
 def operate(node: Node, args: Sequence[Any]) -> Any:
+    if node.shape and node.op not in ("const", "level", "stack", "result"):
+        args = [jnp.broadcast_to(arg, node.shape) if np.ndim(arg) or node.op in _FULL else arg for arg in args]
     match node.op:
         case "const":
             return node.data
-        case "sign" | "level":
+        case "sign" | "level" | "broadcast":
             return args[0]
         case "where":
             return lax.select(*args)

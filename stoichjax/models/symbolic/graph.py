@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-TIME = -1  # among the things that a node depends on; a state is its own number
+TIME = -1  # among the things that a node depends on; a state, or the array of an indexed one, is its own number
 BOOL = np.dtype(bool)
 
 
@@ -18,6 +18,7 @@ class Node:
     input: the argument number `data`.             const: the number or table `data`.
     call: any other equation of JAX's, `data`.     result: output `data[0]` of a call, or its entry `data[1]`.
     stack: an array of the shape `data`.           where: a choice, by a truth value.
+    broadcast: `args[0]`, repeated to fill the node's shape.
     sign: whether `args[0]` holds, a comparison whose gap `args[1]` is positive if so. `data` is its kind.
     level: the whole number `args[0]`, which says in which piece `args[1]` lies: of the knots `args[2]`, if given.
     """
@@ -52,14 +53,16 @@ class Node:
 
 
 class Graph:
-    def __init__(self) -> None:
+    def __init__(self, keeps_arrays: bool = False) -> None:
+        """If it `keeps_arrays`, an operation on corresponding entries is one node, which has their shape."""
+        self.keeps_arrays = keeps_arrays
         self.nodes: dict[Any, Node] = {}
         self.parts: dict[Node, np.ndarray] = {}  # the scalar entries of nodes that have a shape
 
-    def input(self, number: int, dtype: Any, stands_for: int | None) -> Node:
+    def input(self, number: int, dtype: Any, stands_for: int | None, shape: tuple[int, ...] = ()) -> Node:
         """An argument: the time, a state, or for None a parameter."""
         uses = frozenset(() if stands_for is None else [stands_for])
-        return self.nodes.setdefault(number, Node("input", (), dtype, number, (), uses, uses, len(self.nodes), self))
+        return self.nodes.setdefault(number, Node("input", (), dtype, number, shape, uses, uses, len(self.nodes), self))
 
     def constant(self, value: Any, dtype: Any) -> Node:
         value = np.asarray(value, dtype)
@@ -67,6 +70,8 @@ class Graph:
 
     def node(self, op: str, args: Any, dtype: Any, data: Any = None, shape: Any = (), key: Any = None) -> Node:
         """`key` stands for `data`, where that cannot be compared."""
+        if self.keeps_arrays and op not in ("call", "result", "stack"):
+            shape = np.broadcast_shapes(shape, *(arg.shape for arg in (args[:1] if op == "level" else args)))
         key = op, tuple(args), dtype, shape, data if key is None else key
         if key not in self.nodes:
             uses = _union(arg.uses for arg in args)
@@ -87,7 +92,7 @@ class Graph:
         return self.node(op, nodes, BOOL if op in ("lt", "le", "gt", "ge", "eq", "ne", "is_finite") else dtype)
 
     def where(self, condition: Node, yes: Node, no: Node) -> Node:
-        if condition.op == "const":
+        if condition.op == "const" and not condition.shape:
             return yes if condition.data else no
         return yes if yes is no else self.node("where", (condition, yes, no), yes.dtype)
 

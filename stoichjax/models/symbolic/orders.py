@@ -4,16 +4,23 @@ A formula has the *order* p in a set of densities if it shrinks like s^p when th
 proportion to a population has order 1, mate finding 2, and inflow from elsewhere 0.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from stoichjax.models.indices import joined
 from stoichjax.models.symbolic.cancellation import NUMPY
+from stoichjax.models.symbolic.evaluation import evaluate
 from stoichjax.models.symbolic.graph import BOOL, TIME, Node, ancestors
+from stoichjax.runtime import float64
 
 _TRIALS = 12
 _SCALES = np.array([1e-30, 1e-60])
+_AT_ONCE, _TRIALS_OF_ARRAYS = 8, 4
 
 
 def orders(outputs: Sequence[Node], sets: np.ndarray, usual: Sequence[float]) -> np.ndarray:
@@ -53,5 +60,50 @@ def orders(outputs: Sequence[Node], sets: np.ndarray, usual: Sequence[float]) ->
         large, small = np.abs([np.broadcast_to(values[node], (2, len(sets), _TRIALS)) for node in outputs]).swapaxes(
             0, 1
         )
+    return _least_order(large, small, axis=2).T
+
+
+def orders_of_arrays(inputs: Sequence[Node], outputs: Sequence[Node], usual: Sequence[Any]) -> Any:
+    """The function `orders(sets)` for a graph of whole arrays. Sets and results have an entry for each element."""
+    nodes, random = ancestors(outputs), np.random.default_rng(0)
+    states = [node for node in inputs if node.uses - {TIME}]
+    ends = np.cumsum([math.prod(node.shape) for node in states])
+
+    def generic(node: Node) -> np.ndarray:
+        return random.uniform(0.7, 1.3, (_TRIALS_OF_ARRAYS, *node.shape))
+
+    given = [generic(node) for node in inputs]
+    for values, likely in zip(given, usual):
+        values[::2] *= np.where(likely == 0, 1, likely)
+    timed = [node for node in nodes if node.uses == {TIME} and node.op in ("sign", "level", "exp")]
+    # Each pulse in time is on in one trial and off in the next.
+    held = [
+        np.resize([True, False], generic(node).T.shape).T if node.dtype == BOOL else generic(node) for node in timed
+    ]
+    kept = [(node, values) for node, values in zip(timed, held) if node.op != "level"]
+
+    def trial(factors: Any, given: list[Any], held: list[Any]) -> Any:
+        for node, end in zip(states, ends):
+            given[node.data] = given[node.data] * factors[end - math.prod(node.shape) : end].reshape(node.shape)
+        values = evaluate(nodes, given, dict(zip((node for node, _ in kept), held)))
+        return joined([jnp.abs(values[node]) for node in outputs])
+
+    trials = jax.vmap(trial, (None, 0, 0))
+    program = jax.jit(jax.vmap(lambda factors: trials(factors, given, [values for _, values in kept])))
+
+    def of_sets(sets: np.ndarray) -> np.ndarray:
+        found = []
+        for part in np.array_split(sets, np.arange(_AT_ONCE, len(sets), _AT_ONCE)):
+            factors = np.where(np.resize(part, (_AT_ONCE, part.shape[1])), _SCALES[:, None, None], 1.0)
+            with jax.core.eval_context(), float64():
+                large, small = np.split(np.asarray(program(np.concatenate(factors))), 2)
+            found.append(_least_order(large, small, axis=1)[: len(part)])
+        return np.concatenate(found)
+
+    return of_sets
+
+
+def _least_order(large: np.ndarray, small: np.ndarray, axis: int) -> np.ndarray:
+    with np.errstate(all="ignore"):
         found = np.where(small == 0, np.inf, np.log(small / large) / np.log(_SCALES[1] / _SCALES[0]))
-    return np.nan_to_num(np.fmin.reduce(found, axis=2), nan=0.0, posinf=np.inf, neginf=-np.inf).T
+    return np.nan_to_num(np.fmin.reduce(found, axis), nan=0.0, posinf=np.inf, neginf=-np.inf)

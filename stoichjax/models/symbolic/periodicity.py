@@ -54,9 +54,14 @@ def proof(outputs: Sequence[Node], period: Node) -> Proof:
     blind = rules.no
     for node in ancestors(timed):
         rules.add(node)
-        if node.op == "call" and node.data.primitive.name not in _LOOKUPS:
+        if _is_of_arrays(node) or (node.op == "call" and node.data.primitive.name not in _LOOKUPS):
             blind = _any(blind, *(_not(rules.known[arg].repeats) for arg in node.args))
     return Proof(_all(rules.yes, *(rules.known[node].repeats for node in timed)), blind)
+
+
+def _is_of_arrays(node: Node) -> bool:
+    """Nothing is known of such an operation, but that it repeats if its arguments do."""
+    return node.graph.keeps_arrays and bool(node.shape)
 
 
 class _Rules:
@@ -87,12 +92,14 @@ class _Rules:
         if node.op == "input" and TIME in node.uses:
             return _Behaviour(no, self._period * _START, yes, self._period, no, yes)
         if node.op == "input":
-            return _Behaviour(no, self._graph.constant(1, node.dtype), yes, self._zero, no, no)
+            return _Behaviour(no, self._graph.constant(np.ones(node.shape), node.dtype), yes, self._zero, no, no)
         if node.op in ("sign", "level", "stop_gradient"):
             return args[0]
         # Whatever the operation, it repeats if its arguments do.
         value, repeats = with_args(node, [arg.value for arg in args]), _all(*(arg.repeats for arg in args))
         plain = _Behaviour(_all(*(arg.fixed for arg in args)), value, repeats, self._zero, no, no)
+        if _is_of_arrays(node):
+            return plain
         if node.op == "where":
             return self._choice(node, plain, *args)
         if node.op in ("lt", "le", "gt", "ge"):

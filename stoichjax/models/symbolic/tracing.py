@@ -14,6 +14,7 @@ import numpy as np
 
 from stoichjax.kernel.cache import digest_of
 from stoichjax.kernel.jaxprs import is_literal
+from stoichjax.kernel.primitives import rearranging
 from stoichjax.models import marks
 from stoichjax.models.symbolic import arrays
 from stoichjax.models.symbolic.arrays import entries
@@ -49,14 +50,19 @@ _LIBRARY: dict[str, tuple[list[Any], str]] = {
 def outputs_of(graph: Graph, program: Any, inputs: Sequence[Node]) -> tuple[list[Node], str | None]:
     """The scalar results of a jaxpr, and what kept it from being read, if anything. They are then those of one call."""
     try:
-        found = [entries(each)[()] for each in read(graph, program, inputs)]
+        found = [each if graph.keeps_arrays else entries(each)[()] for each in read(graph, program, inputs)]
         _try_operations(found)
     except Exception as error:
         jaxpr = getattr(program, "jaxpr", program)
         used = {id(v) for v in itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))}
-        args = [node if id(v) in used else graph.constant(0, node.dtype) for node, v in zip(inputs, jaxpr.invars)]
+        args = [
+            node if id(v) in used else graph.constant(np.zeros(node.shape), node.dtype)
+            for node, v in zip(inputs, jaxpr.invars)
+        ]
         call = graph.node("call", args, None, Unread(program), key=id(program))
-        found = [graph.node("result", [call], kind.dtype, (k, ())) for k, kind in enumerate(program.out_avals)]
+        found = [
+            graph.node("result", [call], kind.dtype, (k, ()), kind.shape) for k, kind in enumerate(program.out_avals)
+        ]
         return found, f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
     return found, None
 
@@ -128,16 +134,31 @@ class _Reader:
         if (known := self._folded(name, operands)) is not None:
             return known
         variables = (*equation.invars, *equation.outvars)
+        if self._graph.keeps_arrays and any(getattr(v.aval, "shape", ()) for v in variables):
+            return self._of_whole_arrays(name, operands)
         small = all(_is_plain(v) and math.prod(v.aval.shape) <= arrays.MAX_ENTRIES for v in variables)
         if name == marks.SEARCH and self._out.size <= arrays.MAX_TERMS:
             return self._segments(operands)
         if small and (found := self._entrywise(name, operands)) is not None:
             return self._kept_whole(found, operands)
         if equation.primitive.name in _CALLS:
-            inner = self._params.get("jaxpr") or self._params["call_jaxpr"]
-            return read(self._graph, inner, operands, self._located and name != marks.CONTINUOUS)
+            return self._inlined(name, operands)
         found = self._of_arrays(name, operands) if small else None
         return self._whole(operands) if found is None else self._kept_whole(found, operands)
+
+    def _inlined(self, name: str, operands: list[Any]) -> list[Any]:
+        inner = self._params.get("jaxpr") or self._params["call_jaxpr"]
+        return read(self._graph, inner, operands, self._located and name != marks.CONTINUOUS)
+
+    def _of_whole_arrays(self, name: str, operands: list[Node]) -> Any:
+        """Nothing dissolves."""
+        if name == marks.SEARCH and not operands[1].shape:
+            return self._segments(operands)
+        rule = (lambda x: x) if name == "broadcast_in_dim" and not operands[0].shape else self._rule(name)
+        if rule is None:
+            return self._inlined(name, operands) if self._equation.primitive.name in _CALLS else self._whole(operands)
+        found, shape = rule(*operands), self._out.shape
+        return found if found.shape == shape else self._graph.node("broadcast", [found], found.dtype, shape=shape)
 
     def _folded(self, name: str, operands: list[Any]) -> list[Node] | None:
         """The results as constants, if the operands are, so that indices and the zeros of matrices are known."""
@@ -149,8 +170,11 @@ class _Reader:
         known: list[Any] = [np.asarray(each, v.aval.dtype) for each, v in zip(given, equation.invars)]
         if name == "convert_element_type" and np.can_cast(known[0].dtype, self._out.dtype, "same_kind"):
             return [self._graph.constant(known[0], self._out.dtype)]
-        with _at_once():
-            found = as_function(equation)(*known)
+        if rule := rearranging(name, self._params, self._out.shape):
+            found = moved if isinstance(moved := rule(*known), list) else [moved]
+        else:
+            with _at_once():
+                found = as_function(equation)(*known)
         return [self._graph.constant(each, v.aval.dtype) for each, v in zip(found, equation.outvars)]
 
     def _kept_whole(self, found: Any, operands: list[Any]) -> Any:
@@ -205,7 +229,7 @@ class _Reader:
             return _ARITHMETIC[name]
         if (name in _SMOOTH or name in _LOGICAL) and len({v.aval.dtype for v in self._equation.invars}) == 1:
             return functools.partial(graph.apply, _LOGICAL.get(name, name))
-        if name in _ENTRYWISE and self._out.shape:
+        if name in _ENTRYWISE and self._out.shape and not graph.keeps_arrays:
             scalars = [jax.ShapeDtypeStruct((), v.aval.dtype) for v in self._equation.invars]
             scalar = jax.make_jaxpr(functools.partial(self._equation.primitive.bind, **self._params))(*scalars)
             return lambda *each: read(graph, scalar, each, self._located)[0]

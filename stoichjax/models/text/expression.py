@@ -1,10 +1,11 @@
-"""Formulas as text: parsed against a whitelist into a small tree, which JAX interprets. Nothing is run as Python.
+"""Formulas as text: parsed against a whitelist into a tree, which `evaluation` interprets. Nothing is run as Python.
 
 condition = sum (("<" | "<=" | ">" | ">=") sum)+
 sum       = product (("+" | "-") product)*
 product   = signed (("*" | "/") signed)*
 signed    = ("+" | "-") signed | atom (("^" | "**") signed)?
-atom      = number | name | function "(" sum ("," sum)* ")" | "if(" condition "," sum "," sum ")" | "(" sum ")"
+atom      = number | name ("[" subscripts "]")? | function "(" sum ("," sum)* ")" | reduction "(" index "," sum ")"
+            | "if(" condition "," sum "," sum ")" | "(" sum ")"
 """
 
 import functools
@@ -14,12 +15,9 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.models.base import Model, Scalar
-from stoichjax.models.minimum import continuous, minimum
 
 MAX_DEPTH = 32
 
@@ -28,6 +26,7 @@ _PLAIN = ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "sin", "cos",
 _INVERSE = {prefix + name: f"arc{name}" for prefix in ("a", "arc") for name in ("sin", "cos", "tan")}
 FUNCTIONS = {name: name for name in (*_PLAIN, "min", "max", "floor", "mod", "step")} | _INVERSE
 FUNCTIONS |= {"ln": "log", "pow": "power", "if": "where"}
+REDUCTIONS = ("sum", "prod", "mean", "min", "max", "count", "above", "integral")
 _SUMS = {"+": "add", "-": "subtract"}
 _PRODUCTS = {"*": "multiply", "/": "divide"}
 _COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
@@ -49,7 +48,22 @@ class Chain(NamedTuple):
     rest: tuple[tuple[str, "Node"], ...]
 
 
-Node = float | str | Call | Chain
+class Element(NamedTuple):
+    """Each subscript is a label, or an index with a shift such as stage-1."""
+
+    name: str
+    subscripts: tuple[str, ...]
+
+
+class Over(NamedTuple):
+    """A sum, or the like, over an index."""
+
+    function: str
+    over: str
+    body: "Node"
+
+
+Node = float | str | Call | Chain | Element | Over
 
 
 class Formula(NamedTuple):
@@ -63,49 +77,12 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def parse(text: str, known: Collection[str], *, condition: bool = False) -> Formula:
-    """The formula in `text`, which may use the names in `known`."""
-    parser = _Parser(text, known)
+def parse(text: str, known: Collection[str], *, condition: bool = False, indices: Collection[str] = ()) -> Formula:
+    """The formula in `text`, which may use the names in `known` and the `indices`."""
+    parser = _Parser(text, known, indices)
     tree = parser.condition() if condition else parser.sum()
     parser.expect("")
     return Formula(tree, frozenset(parser.used), len(parser.tokens) - 1)
-
-
-def evaluate(node: Node, values: Mapping[str, Scalar], model: Model) -> Scalar:
-    """The value of a tree. Minima and maxima are those of `model`."""
-    if isinstance(node, float):
-        return node
-    if isinstance(node, str):
-        return values[node]
-    if isinstance(node, Chain):
-        total = evaluate(node.first, values, model)
-        for operation, operand in node.rest:
-            total = getattr(jnp, operation)(total, evaluate(operand, values, model))
-        return total
-    arguments = [evaluate(argument, values, model) for argument in node.arguments]
-    if node.function in ("min", "max"):
-        return getattr(model, node.function)(*arguments)
-    if node.function == "abs":
-        return 0.0 - minimum(arguments[0], -arguments[0], "exact", model.sharpness)
-    if node.function == "step":
-        return jnp.where(arguments[0] >= 0, 1.0, 0.0)
-    if node.function == "power":
-        return _power(arguments[0], arguments[1], written=isinstance(node.arguments[1], float))
-    return getattr(jnp, node.function)(*arguments)
-
-
-def _power(base: Any, exponent: Any, *, written: bool) -> Scalar:
-    if written:
-        return jnp.power(base, int(exponent) if exponent.is_integer() and abs(exponent) <= 1024 else exponent)
-    return _signed_power(base, exponent)
-
-
-@continuous
-def _signed_power(base: Any, exponent: Any) -> Scalar:
-    # The slope in the exponent holds log(base), whose NaN at a negative base would spoil every other derivative.
-    odd = jnp.mod(exponent, 2.0)
-    sign = jnp.where(odd == 0, 1.0, jnp.where(odd == 1, -1.0, math.nan))
-    return jnp.where(base < 0, sign, 1.0) * jnp.power(jnp.where(base < 0, -base, base), exponent)
 
 
 def _constant(function: str, *arguments: Any) -> float:
@@ -124,9 +101,10 @@ def _call(function: str, *arguments: Node) -> Node:
 
 
 class _Parser:
-    def __init__(self, text: str, known: Collection[str]) -> None:
+    def __init__(self, text: str, known: Collection[str], indices: Collection[str]) -> None:
+        self.indices = indices
         self.tokens = [*_TOKEN.findall(text.translate(_TYPESET)), ""]
-        self.known = {folded(name): name for name in known}
+        self.known = {folded(name): name for name in (*known, *indices)}
         self.used: set[str] = set()
         self.at = self.depth = 0
 
@@ -202,17 +180,54 @@ class _Parser:
             raise self.unexpected("a number, a name or '('", " Write ^ for a power." if token[:1].isalpha() else "")
         self.at += 1
         name = self.known.get(folded(token))
+        if self.indices and token in REDUCTIONS and (found := self.reduction(token)):
+            return found
         if (name is None or token in FUNCTIONS) and self.take("("):
             return self.call(token)
         if name is not None:
             self.used.add(name)
-            return name
+            if self.tokens[self.at : self.at + 3] == ["(", "t", "-"]:
+                raise InputError(
+                    f"{name}(t - ...) is a delay, which an ODE cannot have. Pass {name} through a chain of stages "
+                    "instead, as the manual's page on indexed models shows."
+                )
+            return Element(name, self.subscripts()) if self.indices and self.take("[") else name
         if token in ("pi", "π"):
             return math.pi
         if token in FUNCTIONS:
             raise self.unexpected("'('")
         hint = " For Euler's number write exp(1)." if token == "e" else ""
         raise InputError(f"{unknown('symbol', token[:40], self.known.values())}{hint}")
+
+    def subscripts(self) -> tuple[str, ...]:
+        found = [""]
+        while self.tokens[self.at] not in ("]", "[", ""):
+            token = self.tokens[self.at]
+            is_next_word = found[-1][-1:].isalpha() and token[0].isalnum()
+            found[-1:] = [found[-1], ""] if token == "," else [found[-1] + "_" * is_next_word + token]
+            self.at += 1
+        self.expect("]")
+        return tuple(found)
+
+    def reduction(self, name: str) -> Over | None:
+        """None if what follows is not the arguments of one."""
+        opening, index, following = [*self.tokens[self.at : self.at + 3], "", ""][:3]
+        if opening != "(":
+            return None
+        if index not in self.indices or following != (")" if name == "count" else ","):
+            if name in FUNCTIONS:
+                return None
+            example = f"{name}({next(iter(self.indices))}{'' if name == 'count' else ', ...'})"
+            raise InputError(f"{name} takes an index first, as in {example}.")
+        before, self.at = self.at, self.at + 3
+        if name == "count":
+            return Over("sum", index, 1.0)
+        body = self.sum()
+        if name in FUNCTIONS and self.tokens[self.at] == ",":
+            self.at = before
+            return None
+        self.expect(")")
+        return Over(name, index, body)
 
     def call(self, name: str) -> Node:
         if name not in FUNCTIONS:

@@ -1,34 +1,36 @@
 """A model from its TOML text."""
 
 import functools
-import graphlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
+import numpy as np
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.models.base import Model, Scalar, State, Values, switches_of
-from stoichjax.models.inspect import check_names
+from stoichjax.models.base import (
+    Model,
+    Scalar,
+    State,
+    Values,
+    declared_parameters,
+    indices_of,
+    parameter_arrays,
+    state_variables,
+    switches_of,
+)
+from stoichjax.models.indices import Variable, general_first, read_indices, split_key, variable
+from stoichjax.models.inspect import check_names, start_of
 from stoichjax.models.minimum import is_watched
+from stoichjax.models.resizing import unsized
 from stoichjax.models.runtime_classes import make_class
 from stoichjax.models.text import timetables
-from stoichjax.models.text.document import MAX_BYTES, read_document
-from stoichjax.models.text.expression import Formula, Node, evaluate, parse
+from stoichjax.models.text.document import MAX_BYTES, declarations, read_document
+from stoichjax.models.text.evaluation import Scope, of_entries, variables_of
+from stoichjax.models.text.programs import Program, programs_of, with_formulas
 from stoichjax.models.text.toml import read_text
 from stoichjax.models.timing import Clock, Event, clock_of
-
-MAX_TOKENS = 10_000
-
-
-class Program(NamedTuple):
-    """Formulas, after the definitions that they need. Others are left out, with their kinks and their use of time."""
-
-    steps: dict[str, Node]
-    outputs: dict[str, Node]
-    inputs: tuple[str, ...]
-    uses_time: bool  # other than through an input
 
 
 class TextModel(Model):
@@ -36,16 +38,23 @@ class TextModel(Model):
 
     text: ClassVar[str] = ""
     _programs: ClassVar[Mapping[str, Program]]
+    _keys: ClassVar[Mapping[str, str]] = {}  # as each name is declared
     _listed: ClassVar[tuple[Any, ...]] = ()  # for each event, its times if they are plain numbers
     _clock: ClassVar[Clock | None] = None
 
     def _run(self, part: str, t: Scalar, state: Values) -> dict[str, Scalar]:
-        program = self._programs[part]
-        values = {**self.parameters, **dict(zip(self.states, state)), "t": t}
+        program, indices, states = self._programs[part], indices_of(self), state_variables(self)
+        values = {each.name: value for each, value in zip(declared_parameters(self), parameter_arrays(self))}
+        values |= {**{each.name: x for each, x in zip(states, state)}, "t": t}
         values |= {name: self.inputs[name](t) for name in program.inputs}
-        for name, node in program.steps.items():
-            values[name] = evaluate(node, values, self)
-        return {name: evaluate(node, values, self) for name, node in program.outputs.items()}
+        scope = Scope(variables_of(list(self._keys.values()), self))
+        for name, entries in program.steps.items():
+            values[name] = of_entries(entries, variable(self._keys[name], indices), None, values, self, scope)
+        found = {}
+        for name, (key, entries) in program.outputs.items():
+            old = (values[split_key(key)[0]] if state else 0.0) if program.is_partial else None
+            found[name] = of_entries(entries, variable(key, indices), old, values, self, scope)
+        return found
 
     def _run_traced(self, part: str, t: Scalar, state: Values) -> list[Scalar]:
         """JAX remembers the trace, as an analysis asks for it many times. Kinks that are watched must be seen anew."""
@@ -89,6 +98,16 @@ def _results(model: TextModel, part: str, t: Scalar, state: Values) -> list[Scal
 _remembered = jax.jit(_results, static_argnums=1, inline=True)
 
 
+def _transport(table: Mapping[str, Any], model: TextModel, t: Scalar, state: Values) -> dict[str, Any]:
+    """The `table` of the file, with a value for each formula."""
+    values = iter(model._run_traced("transport", t, state))
+    return with_formulas(table, lambda *_: next(values))
+
+
+def _start(key: str, model: TextModel) -> Any:
+    return model._run(f"the start of {key}", None, ())[key]
+
+
 def from_file(path: Path) -> Model:
     """The model in a TOML file. It takes the file's name if it gives none."""
     try:
@@ -109,7 +128,7 @@ def from_text(text: str, name: str, clock: Clock | None = None) -> Model:
 def movable_tables(model: Model) -> tuple[str, ...]:
     """The dated tables of a model that states no origin, and so can count from another. A subclass cannot."""
     clock = clock_of(model)
-    return clock.movable if clock and type(model).__base__ is TextModel else ()
+    return clock.movable if clock and unsized(type(model)).__base__ is TextModel else ()
 
 
 def counted_from(model: Model, origin: str) -> Model:
@@ -138,102 +157,85 @@ def _class_of(text: str, name: str, clock: Clock | None = None) -> type[Model]:
     inputs, events = timetables.inputs_in(document, tables), timetables.events_in(document, tables)
     if min(name, default=" ") < " ":
         raise InputError(f"name must be one line of text, but is {name!r}.")
-    quantities = document["define"] | document["invariants"] | document["inputs"]
-    named = document["states"] | document["parameters"] | quantities
-    labels = {key: str(entry.pop("label")) for key, entry in named.items() if "label" in entry}
-    states = _states(document)
-    check_names(states, document["parameters"], quantities)
+    indices = read_indices(document["indices"])
+    declared = {
+        table: {variable(key, indices): document[table][key] for key in declarations(document[table], indices)}
+        for table in ("states", "parameters", "define", "invariants", "inputs")
+    }
+    quantities = declared["define"] | declared["invariants"] | declared["inputs"]
+    named = declared["states"] | declared["parameters"] | quantities
+    labels = {each.name: str(entry.pop("label")) for each, entry in named.items() if "label" in entry}
+    _check_states(document, [each.name for each in declared["states"]])
+    check_names(*([each.name for each in group] for group in (declared["states"], declared["parameters"], quantities)))
     for watched in document["watched"]:
-        if watched not in document["define"]:
-            raise InputError(f"watched: {unknown('definition', watched, document['define'])}")
-    lines = [f"{state}' = {document['equations'][state]['formula']}" for state in states]
+        if watched not in (elements := [name for each in declared["define"] for name in each.elements]):
+            raise InputError(f"watched: {unknown('definition', watched, elements)}")
+    equations = sorted(document["equations"], key=lambda key: [each.name for each in named].index(split_key(key)[0]))
+    lines = [f"{key}' = {document['equations'][key]['formula']}" for key in equations]
     lines += [f"{key} = {entry['formula']}" for key, entry in document["define"].items()]
+    keys = {each.name: each.key for each in named}
+    programs = programs_of(document, events, indices, keys)
+    states = {}
+    for each, entry in declared["states"].items():
+        is_formula = f"the start of {each.key}" in programs
+        start = functools.partial(_start, each.key) if is_formula else _value(document, tables, "states", each)
+        states[each.key] = State(**entry | {"start": start}, signed=each.name in _signed(document))
+        if not (is_formula or states[each.key].signed) and np.min(start) < 0:
+            mend = f'Add signed = ["{each.name}"] at the top.'
+            raise InputError(f"{each.name} starts below zero, which a density cannot. {mend}")
     attributes: dict[str, Any] = {
         "__doc__": "\n".join([document.get("description", "A model read from text."), "", *lines]),
         "name": name,
         "text": text,
         "states": states,
-        "derived_units": {key: str(entry.get("units", "")) for key, entry in quantities.items()},
+        "derived_units": {each.name: str(entry.get("units", "")) for each, entry in quantities.items()},
         "watched": tuple(dict.fromkeys(document["watched"])),
         "inputs": inputs,
         "labels": labels,
+        "_keys": keys,
         "_listed": tuple(listed for listed, *_ in events),
         "_clock": clock or timetables.stated_clock(document),
-        "_programs": _programs(document, events),
+        "_programs": programs,
         **{key: document[key] for key in ("source", "time_unit", "stiff") if key in document},
+        **({"indices": document["indices"]} if indices else {}),
     }
-    parameters = {key: {"sign": "any"} | entry for key, entry in document["parameters"].items()}
-    for entry in parameters.values():
-        entry["default"] = entry.pop("value")
-    return make_class(TextModel, (_class_of, (text, name, clock)), parameters, attributes)
+    if document["transport"]:
+        attributes["transport"] = lambda *arguments: _transport(document["transport"], *arguments)
+    parameters = {}
+    for each, entry in declared["parameters"].items():
+        about = {key: item for key, item in entry.items() if key != "value"} | {"index": ",".join(each.dims)}
+        parameters[each.name] = {"sign": "any", "default": _value(document, tables, "parameters", each)} | about
+    made = make_class(TextModel, (_class_of, (text, name, clock)), parameters, attributes)
+    if indices:
+        if not any(each.indices for each in (*declared["states"], *declared["parameters"])):
+            raise InputError('No state or parameter has an index. Write one as in "B[i]" = 0.1, or remove [indices].')
+        start_of(made(), check_domain=False)  # which evaluates each formula, and so finds a wrong subscript
+    return made
 
 
-def _states(document: Mapping[str, Any]) -> dict[str, State]:
-    entries = document["states"]
-    if not entries:
+def _value(document: Mapping[str, Any], tables: timetables.Tables, table: str, declared: Variable) -> Any:
+    """A start or a parameter, with what further entries give to some of its elements."""
+    indices, kind, found = read_indices(document["indices"]), "start" if table == "states" else "value", None
+    for key in general_first((key for key in document[table] if split_key(key)[0] == declared.name), indices):
+        given = document[table][key][kind]
+        if not split_key(key)[1] and not declared.indices:
+            return given
+        given = declared.numbers(key, timetables.table_of(tables, key) if isinstance(given, dict) else given)
+        found = declared.assigned(found, declared.places(split_key(key)[1], indices), given)
+    return found
+
+
+def _signed(document: Mapping[str, Any]) -> list[str]:
+    return [split_key(key)[0] for key in document["signed"]]
+
+
+def _check_states(document: Mapping[str, Any], states: list[str]) -> None:
+    if not states:
         raise InputError("It has no states. Add a table [states] with the start of each, such as x = 0.5.")
-    for key, where in (("signed", "signed"), ("equations", "[equations]"), ("noise", "[noise]")):
-        for name in document[key]:
-            if name not in entries:
-                raise InputError(f"{where}: {unknown('state', name, entries)}")
-    for name, entry in entries.items():
-        if name not in document["equations"]:
+    for table in ("signed", "equations", "noise", "transport"):
+        for name in (split_key(key)[0] for key in document[table]):
+            if name not in states:
+                raise InputError(f"{table if table == 'signed' else f'[{table}]'}: {unknown('state', name, states)}")
+    for name in states:
+        if name not in [split_key(key)[0] for key in document["equations"]]:
             raise InputError(f'The state {name} has no equation. Add {name} = "..." to [equations].')
-        if entry["start"] < 0 and name not in document["signed"]:
-            raise InputError(f'{name} starts below zero, which a density cannot. Add signed = ["{name}"] at the top.')
-    return {name: State(**entry, signed=name in document["signed"]) for name, entry in entries.items()}
-
-
-def _programs(document: Mapping[str, Any], events: list[Any]) -> dict[str, Program]:
-    states, defined, inputs = (list(document[table]) for table in ("states", "define", "inputs"))
-    known = [*states, *document["parameters"], *defined, *inputs, "t"]
-    texts = {
-        part: {k: entry["formula"] for k, entry in document[part].items()} for part in ("define", "invariants", "noise")
-    }
-    texts["equations"] = {state: document["equations"][state]["formula"] for state in states}
-    texts["domain"] = {condition: condition for condition in document["domain"]}
-    texts["forcing_period"] = {key: document[key] for key in ("forcing_period",) if key in document}
-    barred = {"domain": ["t", *inputs], "invariants": ["t", *inputs]}
-    barred["forcing_period"] = barred["noise"] = ["t", *inputs, *states]
-    for number, (_, timing, changes) in enumerate(events, 1):
-        texts |= {f"the times of event {number}": timing, f"event {number}": changes}
-        barred[f"the times of event {number}"] = barred["noise"]
-    parsed = {part: {k: _parse(part, k, text, known) for k, text in each.items()} for part, each in texts.items()}
-    if sum(formula.size for each in parsed.values() for formula in each.values()) > MAX_TOKENS:
-        raise InputError(f"Its formulas have over {MAX_TOKENS:,} names, numbers and signs. Write it as a Python class.")
-    definitions = parsed["define"]
-    order = _in_order(definitions)
-    programs = {}
-    for part, formulas in parsed.items():
-        needed = set().union(*(formula.names for formula in formulas.values()))
-        for name in reversed(order):
-            if name in needed or part == "define":
-                needed |= {name, *definitions[name].names}
-        for name in barred.get(part, ()):
-            if name in needed:
-                raise InputError(
-                    f"{part.replace('the ', 'The ')} cannot depend on {name}, either directly or through [define]."
-                )
-        steps = {name: definitions[name].tree for name in order if name in needed}
-        outputs = {k: k for k in (*formulas, *inputs)} if part == "define" else {k: f.tree for k, f in formulas.items()}
-        read = tuple(name for name in inputs if name in needed or part == "define")
-        programs[part] = Program(steps, outputs, read, "t" in needed)
-    return programs
-
-
-def _parse(part: str, name: str, text: str, known: Collection[str]) -> Formula:
-    try:
-        return parse(text, known, condition=part == "domain")
-    except InputError as error:
-        labels = {"equations": "equation for", "define": "definition of", "invariants": "invariant"}
-        where = f"the {labels[part]} {name}" if part in labels else part
-        raise InputError(f"In {where}, {text if len(text) <= 80 else text[:77] + '...'!r}: {error}") from None
-
-
-def _in_order(definitions: Mapping[str, Formula]) -> list[str]:
-    # Sorted, so that every process traces the same program and finds it in the compilation cache.
-    uses = {name: sorted(formula.names & definitions.keys()) for name, formula in definitions.items()}
-    try:
-        return list(graphlib.TopologicalSorter(uses).static_order())
-    except graphlib.CycleError as error:
-        raise InputError(f"The definitions go in a circle: {' uses '.join(reversed(error.args[1]))}.") from None

@@ -5,6 +5,7 @@ a result records stands alone, and it differs if a table does.
 """
 
 import contextlib
+import itertools
 import json
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,14 +15,16 @@ from typing import Any
 import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning, unknown
-from stoichjax.models.text.document import MAX_ENTRIES, formula_text
+from stoichjax.models.indices import Index, read_indices, split_key, variable
+from stoichjax.models.text.document import MAX_ENTRIES, READING, formula_text
 from stoichjax.models.timing import MAX_EVENTS, Clock, Event, Input
 
 _MARK = "\n# Values of tables: "
-_READING = ("sheet", "header", "separator", "decimal", "dates", "encoding", "missing")
-_FROM_A_FILE = ("file", "time", "origin", *_READING)
+_FROM_A_FILE = ("file", "time", "origin", *READING)
 
-Tables = dict[str, list[list[float]]]  # the times, and any values, by an input's name or an event's number
+Tables = dict[
+    str, list[Any]
+]  # the times and any values, by an input's name or an event's number; or a variable's array
 
 
 def with_tables(text: str, tables: Tables) -> str:
@@ -38,33 +41,55 @@ def split_tables(text: str) -> tuple[str, Tables]:
 
 def read_files(document: Mapping[str, Any], folder: Path) -> tuple[Tables, Clock | None]:
     """The tables that the document names, and their clock. Dates count from the origin, or from the first one met."""
-    named = _in_files(document)
+    named, indices = _in_files(document), read_indices(document["indices"])
+    tables: Tables = _read_arrays(document, folder, indices)
     if not named:
-        return {}, None
+        return tables, None
     from stoichjax.tables.series import read_series
     from stoichjax.tables.times import date_text
 
     origin = stated = _stated_origin(named.values())
-    tables: Tables = {}
     dated: list[str] = []
     for key, (what, entry) in named.items():
         with _located(what):
             is_input = key in document["inputs"]
-            needed = ("file", "time", *["column"] * is_input)
+            each = variable(key, indices)
+            needed = ("file", "time", *["column"] * (is_input and not each.indices))
             _check_keys(entry, (*_FROM_A_FILE, *("column", "between", "repeat", "units", "label") * is_input))
             for name in needed:
                 if not isinstance(entry.get(name), str):
                     raise InputError(f'It needs {name} = "...", in quotes. A table in a file has {", ".join(needed)}.')
-            reading = {name: entry[name] for name in _READING if name in entry}
+            reading = {name: entry[name] for name in READING if name in entry}
             path, unit = folder / Path(entry["file"]).expanduser(), document.get("time_unit", "")
-            found = read_series(path, entry["time"], entry.get("column"), unit, reading, origin)
+            columns = [",".join(labels) for labels in itertools.product(*(index.labels for index in each.indices))]
+            wanted = [entry.get("column", "") + labels for labels in columns] if each.indices else entry.get("column")
+            found = read_series(path, entry["time"], wanted, unit, reading, origin)
         for caveat in found.caveats:
             warnings.warn(f"In {what}: {caveat}", StoichWarning, stacklevel=4)
         if found.origin is not None:
             origin = date_text(found.origin)
             dated.append(key)
-        tables[key] = [found.times.tolist(), *([found.values.tolist()] if is_input else [])]
+        tables[key] = [found.times.tolist(), *([found.values.reshape(-1, *each.shape).tolist()] if is_input else [])]
     return tables, None if origin is None else Clock(origin, () if stated else tuple(dated))
+
+
+def _read_arrays(document: Mapping[str, Any], folder: Path, indices: Mapping[str, Index]) -> Tables:
+    """The starts and parameters that come from files."""
+    found: Tables = {}
+    for table, kind in (("states", "start"), ("parameters", "value")):
+        for key, source in ((key, entry[kind]) for key, entry in document[table].items()):
+            if not isinstance(source, dict):
+                continue
+            from stoichjax.tables.arrays import read_array
+
+            with _located(f"{key} in [{table}]"):
+                if not isinstance(source.get("file"), str) or not isinstance(source.get("column", ""), str):
+                    raise InputError('Give a number, a list, or a file as in { file = "K.csv" }.')
+                labels = {index.name: index.labels for index in variable(key, indices).indices}
+                reading = {name: source[name] for name in READING if name in source}
+                path = folder / Path(source["file"]).expanduser()
+                found[key] = read_array(path, labels, source.get("column"), reading).tolist()
+    return found
 
 
 def stated_clock(document: Mapping[str, Any]) -> Clock | None:
@@ -106,7 +131,7 @@ def moved(tables: Tables, clock: Clock, origin: str, unit: str) -> Tables:
 
     old, new = np.datetime64(clock.origin, "us"), np.datetime64(origin, "us")
     times = {key: in_unit(as_dates(tables[key][0], unit, old), unit, new).tolist() for key in clock.movable}
-    return {key: [times.get(key, own), *values] for key, (own, *values) in tables.items()}
+    return tables | {key: [own, *tables[key][1:]] for key, own in times.items()}
 
 
 def inputs_in(document: Mapping[str, Any], tables: Tables) -> dict[str, Input]:
@@ -121,8 +146,13 @@ def inputs_in(document: Mapping[str, Any], tables: Tables) -> dict[str, Input]:
                 )
             if "file" not in entry:
                 _check_keys(entry, ("times", "values", "between", "repeat", "units", "label"))
-            times, values = _table(tables, name) if "file" in entry else (entry["times"], entry["values"])
-            found[name] = Input(times, values, entry.get("between", "linear"), entry.get("repeat"))
+            times, values = table_of(tables, name) if "file" in entry else (entry["times"], entry["values"])
+            each = variable(name, read_indices(document["indices"]))
+            found[each.name] = Input(times, values, entry.get("between", "linear"), entry.get("repeat"))
+            if found[each.name].values.shape[1:] != each.shape:
+                raise InputError(
+                    f"Each of its values must be {f'of shape {each.shape}' if each.shape else 'a number'}."
+                )
     return found
 
 
@@ -137,9 +167,10 @@ def events_in(document: Mapping[str, Any], tables: Tables) -> list[tuple[Any, di
             changes, at = entry.get("set"), entry.get("at")
             if not isinstance(changes, dict) or not changes:
                 raise InputError('Say what changes, as in set = { x = "0.5 * x" }.')
-            for name in changes.keys() - document["states"].keys():
-                raise unknown("state", name, document["states"])
-            at = _table(tables, str(number))[0] if isinstance(at, dict) else at
+            states = dict.fromkeys(split_key(key)[0] for key in document["states"])
+            for name in {split_key(key)[0] if document["indices"] else key for key in changes} - states.keys():
+                raise unknown("state", name, states)
+            at = table_of(tables, str(number))[0] if isinstance(at, dict) else at
             at = at if isinstance(at, list | None) else [at]
             timing = {key: formula_text(key, entry[key]) for key in ("every", "first") if key in entry}
             if at and not all(type(time) in (int, float) for time in at):
@@ -151,7 +182,7 @@ def events_in(document: Mapping[str, Any], tables: Tables) -> list[tuple[Any, di
     return found
 
 
-def _table(tables: Tables, key: str) -> list[list[float]]:
+def table_of(tables: Tables, key: str) -> list[Any]:
     if key not in tables:
         raise InputError('It names no file that could be read. Write { file = "...", time = "..." }.')
     return tables[key]

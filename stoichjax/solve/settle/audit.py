@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Scalar, events_of, inputs_of
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import is_large, split
 from stoichjax.models.schedule import period_of
 from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.models.symbolic import equations
@@ -56,7 +58,8 @@ def audit(model: Model, settings: Settings, claim: Settled) -> Audit:
     """The audit of a claimed equilibrium or cycle."""
     found = _of_cycle(model, settings, claim)
     if not settings.forced:
-        found = choose(claim.outcome == CYCLE, found, _of_equilibrium(model, settings, claim))
+        at_rest = (_of_large_equilibrium if is_large(model) else _of_equilibrium)(model, settings, claim)
+        found = choose(claim.outcome == CYCLE, found, at_rest)
     dead = found.gone & ~accumulators(model)
     low = jnp.where(jnp.append(dead, np.zeros(len(model.watched), bool)), 0, found.low)
     return found._replace(low=low, high=jnp.where(dead, 0, found.high), mean=jnp.where(dead, 0, found.mean))
@@ -81,7 +84,8 @@ def growth_on(model: Model, settings: Settings, reached: Settled, period: Array,
     if settings.forced:
         return on_cycle, 10 * settings.rtol / period
     at_rest = invasion.growth_when_rare(model, settings, orbit.z, logged, face & ~cycles).rate
-    rounding = limits.tightest * jnp.max(jnp.abs(diagonal(linearized(model, settings, orbit)[1])))
+    fastest = jnp.abs(at_rest) if is_large(model) else jnp.max(jnp.abs(diagonal(linearized(model, settings, orbit)[1])))
+    rounding = limits.tightest * fastest
     return choose(cycles, (on_cycle, 10 * settings.rtol / period), (at_rest, rounding + floor_of(period) ** 0.5))
 
 
@@ -164,11 +168,14 @@ def _of_cycle(model: Model, settings: Settings, claim: Settled) -> Audit:
     _, z, peaks, before, lap, closes, repeats = jax.lax.while_loop(lambda c: c[0] < passes, run, first)
 
     density = ~np.array(signed_states(model))
-    collapsed = density & has_collapsed(lap.high, before.high)
+    collapsed = pools.as_one(model, density & has_collapsed(lap.high, before.high))
     lost, sizes = orbit.gone | (orbit.forgotten & collapsed), orbit.sizes(lap.low[:n], lap.high)
-    gone = lost | (pools.fed(model) & is_at_floor(lap.high))
-    holds = closes & jnp.all(collapsed | ~(orbit.gone & density) | adds_up) & is_same_orbit(lap, before, sizes, ~gone)
-    rests = settings.forced and jnp.all(gone | (lap.high - lap.low[:n] <= limits.still * sizes))
+    gone = lost | pools.as_one(model, pools.fed(model) & is_at_floor(lap.high))
+    compared = ~(gone | pools.far_tail(model, z, orbit.logged))
+    holds = (
+        closes & jnp.all(collapsed | ~(orbit.gone & density) | adds_up) & is_same_orbit(lap, before, sizes, compared)
+    )
+    rests = settings.forced and jnp.all(~compared | (lap.high - lap.low[:n] <= limits.still * sizes))
     rare = rare_states(model, orbit._replace(gone=lost)) & (lap.end > RUN_OUT / 2)
     may_invade = ~(invasion.upper_bound(lap.end - z, rare) <= 0)
     period = jnp.where(rests, jnp.nan, lap.period / repeats)
@@ -201,7 +208,7 @@ def linearized(model: Model, settings: Settings, point: Orbit) -> tuple[Array, A
     unit = jnp.where(point.logged | (size == 0), 1, size)
 
     def rates(z: Array) -> tuple[Array, Array]:
-        value = jnp.stack(field(model, jnp.zeros_like(z[0]), tuple(z), logged)) / unit
+        value = joined(field(model, jnp.zeros_like(z[0]), split(model, z), logged)) / unit
         return value, value
 
     jacobian, rate = jax.jacfwd(rates, has_aux=True)(point.z)
@@ -224,7 +231,7 @@ def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     point, limits = claim.orbit, precision_of(claim.tolerance)
     rare, eye = rare_states(model, point), jnp.eye(len(point.z), dtype=point.z.dtype)
     rates, jacobian = linearized(model, settings, point._replace(z=point.z - FADE * rare))
-    state = jnp.stack(decode(model, tuple(point.z), tuple(point.logged)))
+    state = joined(decode(model, split(model, point.z), split(model, point.logged)))
     is_empty = is_rounding(jacobian) | is_at_floor(state) | _lives_on_the_gone(model, state, point.gone, jacobian)
     gone = point.gone | (pools.fed(model) & is_empty)
     within = jnp.where(~gone[:, None] & ~gone, jacobian, 0)
@@ -236,11 +243,22 @@ def _of_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
     stays = stability(within, claim.outcome == EQUILIBRIUM)[0] | jnp.all(gone | (rates == 0))
     fed = jnp.any(point.gone & ~rare & (rates > 0))
     holds = (claim.outcome == EQUILIBRIUM) & is_at_rest(rates, jacobian, gone) & stays & ~fed
-    shown = floored(model, tuple(jnp.where(gone & ~accumulators(model), 0, state)))
-    derived = equations.derived(model, jnp.zeros_like(size), shown) if model.watched else {}
+    may_invade = ~(invasion.upper_bound(rates - pools.fed(model) * rounding_of(jacobian), rare) <= 0)
+    return _resting(model, holds, may_invade, gone, state)
+
+
+def _of_large_equilibrium(model: Model, settings: Settings, claim: Settled) -> Audit:
+    """A plain run has come to rest there, and come back after a kick. It remains to see that the gone stay out."""
+    point, logged = claim.orbit, logged_of(model, claim.orbit.logged, settings)
+    rare, state = rare_states(model, point), joined(decode(model, split(model, point.z), logged))
+    rates = joined(field(model, jnp.zeros_like(state[0]), split(model, point.z - FADE * rare), logged))
+    gone = point.gone | pools.as_one(model, pools.fed(model) & is_at_floor(state))
+    holds = (claim.outcome == EQUILIBRIUM) & ~jnp.any(point.gone & ~rare & ~accumulators(model) & (rates > 0))
+    return _resting(model, holds, ~(invasion.upper_bound(rates, rare) <= 0), gone, state)
+
+
+def _resting(model: Model, holds: Array, may_invade: Array, gone: Array, state: Array) -> Audit:
+    shown = floored(model, split(model, jnp.where(gone & ~accumulators(model), 0, state)))
+    derived, none = equations.derived(model, jnp.zeros_like(state[0]), shown) if model.watched else {}, jnp.int32(0)
     low = jnp.append(state, jnp.array([derived[name] for name in model.watched], state.dtype))
-    may_invade, none = (
-        ~(invasion.upper_bound(rates - pools.fed(model) * rounding_of(jacobian), rare) <= 0),
-        jnp.int32(0),
-    )
-    return Audit(holds, may_invade, gone, none, none + 1, jnp.full_like(size, jnp.nan), low, state, state)
+    return Audit(holds, may_invade, gone, none, none + 1, jnp.full_like(state[0], jnp.nan), low, state, state)

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Model, Values
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import split
 from stoichjax.models.structure import accumulators, signed_states
-from stoichjax.solve.coordinates import RUN_OUT, decode
+from stoichjax.solve.coordinates import RUN_OUT, decode, flat_logged
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
@@ -86,7 +88,7 @@ class _Run(NamedTuple):
 
     @property
     def z(self) -> Array:
-        return jnp.stack(self.position.integrator.z)
+        return joined(self.position.integrator.z)
 
     @property
     def faint(self) -> Array:
@@ -111,7 +113,7 @@ def observe_row(model: Model, settings: Settings, last_try: Array, row: Array, r
     """
     model, start = unpack(model, row)
     z, logged, t = outset(model, start, settings)
-    is_log, counted, section = jnp.array(logged), ~jnp.array(accumulators(model)), reached.orbit.section
+    is_log, counted, section = flat_logged(model, logged), ~jnp.array(accumulators(model)), reached.orbit.section
 
     def turn(run: _Run) -> _Run:
         run, arrived = _run_leg(model, run, logged, counted, section, settings)
@@ -141,7 +143,7 @@ def observe_row(model: Model, settings: Settings, last_try: Array, row: Array, r
 
 
 def _begin(model: Model, start: Values, t: Array, logged: Values, moving: Array) -> _Run:
-    z, zero, none = jnp.stack(start), jnp.zeros_like(start[0]), jnp.int32(0)
+    z, zero, none = joined(start), jnp.zeros_like(t), jnp.int32(0)
     counts, window = jnp.zeros(len(z), jnp.int32), Window.empty(z, none + 1)
     integrator, tangent = (
         loop.begin(model, start, logged, loop.FALLING, t),
@@ -170,11 +172,11 @@ def _run_leg(
     limit = jnp.minimum(position.integrator.steps + _LEG, settings.max_steps)
     integrator, tally, tangent, growth = stretched(
         *(model, goal, position.integrator, tallying_solver(settings), limit),
-        *(position.tangent, counted & ~run.fading, tallying(model, logged), empty_tally(tuple(run.z))),
+        *(position.tangent, counted & ~run.fading, tallying(model, logged), empty_tally(split(model, run.z))),
     )
-    low, high, arrived = jnp.stack(tally.low), jnp.stack(tally.high), integrator.phase == loop.ARRIVED
+    low, high, arrived = joined(tally.low), joined(tally.high), integrator.phase == loop.ARRIVED
     # A pool's return from nothing is no comeback, and no invasion.
-    returning = jnp.array(logged) & counted & ~(pools.fed(model) & settings.forced)
+    returning = flat_logged(model, logged) & counted & ~(pools.fed(model) & settings.forced)
     run = run._replace(
         position=position._replace(
             integrator=integrator._replace(phase=jnp.where(arrived, loop.LEAVING, integrator.phase)),
@@ -182,11 +184,11 @@ def _run_leg(
             stretch=position.stretch + jnp.where(jnp.isfinite(growth), growth, 0),
             high=jnp.maximum(position.high, high),
         ),
-        ranges=_widened(run, tally, jnp.stack(integrator.z), jnp.array(logged), returning),
+        ranges=_widened(run, tally, joined(integrator.z), flat_logged(model, logged), returning),
         window=window._replace(
             low=jnp.minimum(window.low, low),
             high=jnp.maximum(window.high, high),
-            area=window.area + jnp.stack(tally.area),
+            area=window.area + joined(tally.area),
             duration=window.duration + tally.duration,
         ),
     )
@@ -195,7 +197,7 @@ def _run_leg(
 
 def _widened(run: _Run, tally: Tally, z: Array, logged: Array, returning: Array) -> _Ranges:
     """The ranges after a leg that ended at `z`."""
-    old, low, high = run.ranges, jnp.stack(tally.low), jnp.stack(tally.high)
+    old, low, high = run.ranges, joined(tally.low), joined(tally.high)
     rise = jnp.where(jnp.minimum(old.low, low) > RUN_OUT / 2, jnp.maximum(high - old.low, z - low), 0)
     return old._replace(
         low=jnp.minimum(old.low, low),
@@ -256,15 +258,15 @@ def _estimates(
     model: Model, run: _Run, logged: Values, counted: Array, section: Array, settings: Settings
 ) -> Observation:
     """From the last two windows, which leave out the first quarter of the peaks or more."""
-    window, previous, ranges, is_log, z = run.window, run.previous, run.ranges, jnp.array(logged), run.z
+    window, previous, ranges, is_log, z = run.window, run.previous, run.ranges, flat_logged(model, logged), run.z
     ends = jnp.minimum(window.low, previous.low), jnp.maximum(window.high, previous.high), previous.first, z
-    low, high, first, last = (jnp.stack(decode(model, tuple(each), logged)) for each in ends)
+    low, high, first, last = (joined(decode(model, split(model, each), logged)) for each in ends)
     duration = window.duration + previous.duration
     mean = (window.area + previous.area) / duration
     heteroclinic, growth = run.reason == HETEROCLINIC, run.reason == GROWTH
     stays_down = is_log & (z < ranges.high - FAINT) & (ranges.comeback < FAINT / 2)
     dying = jnp.where(heteroclinic | growth, run.faint | stays_down, ranges.declining)
-    gone = counted & (dying | ((high == 0) & ~jnp.array(signed_states(model))))
+    gone = pools.as_one(model, counted & (dying | ((high == 0) & ~jnp.array(signed_states(model)))))
     low = jnp.where((heteroclinic | growth) & (ranges.comeback > DEEP / 10), 0, low)
     unbounded = growth & counted & (escapes.keeps_rising(run.heights) | escapes.has_escaped(z, is_log))
     low, high = jnp.where(unbounded & (last < 0), -jnp.inf, low), jnp.where(unbounded & (last > 0), jnp.inf, high)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.indices import joined
+from stoichjax.models.methods import split
 from stoichjax.solve.options import Settings
 from stoichjax.solve.settle.measure import Orbit
 from stoichjax.solve.settle.member import goal_of, logged_of
@@ -41,8 +43,8 @@ def stretched(
         last, seen = loop.run(model, goal, integrator._replace(z=z), solver, limit, watch, tally)
         return last.z, (last, seen)
 
-    _, pushed, (last, seen) = jax.jvp(run, (integrator.z,), (tuple(tangent),), has_aux=True)
-    moved = jnp.where(counted, jnp.stack(pushed), 0)
+    _, pushed, (last, seen) = jax.jvp(run, (integrator.z,), (split(model, tangent),), has_aux=True)
+    moved = jnp.where(counted, joined(pushed), 0)
     size = jnp.max(jnp.abs(moved))  # its square may be beyond the arithmetic
     length = size * jnp.sqrt(jnp.sum((moved / jnp.where(size > 0, size, 1)) ** 2))
     growth = jnp.log(length)
@@ -72,7 +74,12 @@ def largest_exponent(model: Model, orbit: Orbit, settings: Settings) -> Array:
             jnp.where(counts, since, integrator.t),
         )
 
-    first = loop.begin(model, tuple(orbit.z), logged, loop.LEAVING), first_tangent(orbit.z, ~orbit.gone), zero, zero
+    first = (
+        loop.begin(model, split(model, orbit.z), logged, loop.LEAVING),
+        first_tangent(orbit.z, ~orbit.gone),
+        zero,
+        zero,
+    )
     count, integrator, _, total, since = jax.lax.while_loop(
         lambda carry: (carry[0] < legs) & (carry[1].phase != loop.STUCK), leg, (jnp.int32(0), *first)
     )

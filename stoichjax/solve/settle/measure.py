@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.indices import joined
+from stoichjax.models.methods import is_large, split
 from stoichjax.models.structure import accumulators
 from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import decode, floor_of, shown
+from stoichjax.solve.coordinates import decode, flat_logged, floor_of, shown
+from stoichjax.solve.linear import push_forward
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import pools
@@ -19,6 +22,7 @@ from stoichjax.solve.settle.member import CYCLE, NEAR_ZERO, Member, forced_until
 from stoichjax.solve.settle.tally import empty_tally, tallying, tallying_solver
 from stoichjax.solve.stepper import loop
 
+_DIRECTIONS = 3
 FADE = 40.0  # a fall of a logarithm that takes a fading species below the rounding of all else
 
 
@@ -95,7 +99,8 @@ def measure(
     A forced model's period may be cut into `parts`, which then count as its peaks.
     Forward-differentiable in the parameters and in `orbit.z`: this is the return map.
     """
-    logged, n = logged_of(model, orbit.logged, settings), len(orbit.z)
+    logged = logged_of(model, orbit.logged, settings)
+    n, tail = len(logged), pools.far_tail(model, orbit.z, orbit.logged)
     solver, observe = tallying_solver(settings), tallying(model, logged, model.watched)
 
     def is_open(carry: Any) -> Array:
@@ -110,29 +115,31 @@ def measure(
         goal = goal_of(logged, orbit.section, until, rtol, settings)
         integrator, tally = loop.run(model, goal, integrator, solver, limit, observe, tally)
         low, high, end, start = jax.lax.stop_gradient((tally.low[:n], tally.high, integrator.z, orbit.z))
-        low, high = jnp.stack(low), jnp.stack(high)
+        low, high = joined(low), joined(high)
         size = orbit.sizes(low, high)
-        empty = False if orbit.forgotten is None else orbit.forgotten & (jnp.stack(end) < pools.empty_level(high))
-        weight = jnp.where(orbit.gone | empty, 0, 1 / jnp.where(jnp.array(logged) | (size == 0), 1, size))
+        empty = False if orbit.forgotten is None else orbit.forgotten & (joined(end) < pools.empty_level(high))
+        weight = jnp.where(
+            orbit.gone | empty | tail, 0, 1 / jnp.where(flat_logged(model, logged) | (size == 0), 1, size)
+        )
         amplitude = 1 if settings.forced else jnp.minimum(jnp.max((high - low) * weight), 1)
         arrived = integrator.phase == loop.ARRIVED
-        gap = jnp.where(arrived, jnp.max(jnp.abs(jnp.stack(end) - start) * weight) / amplitude, jnp.inf)
+        gap = jnp.where(arrived, jnp.max(jnp.abs(joined(end) - start) * weight) / amplitude, jnp.inf)
         return integrator._replace(phase=jnp.int32(loop.LEAVING)), tally, peaks + 1, gap
 
-    z = tuple(orbit.z)
+    z = split(model, orbit.z)
     first = loop.begin(model, z, logged, orbit.phase), empty_tally(z, len(model.watched))
     integrator, tally, peaks, gap = jax.lax.while_loop(
-        is_open, next_peak, (*first, jnp.int32(0), jnp.full_like(z[0], jnp.inf))
+        is_open, next_peak, (*first, jnp.int32(0), jnp.full((), jnp.inf, orbit.z.dtype))
     )
-    start, end, low, high = (jnp.stack(decode(model, v, logged)) for v in (z, integrator.z, tally.low[:n], tally.high))
+    start, end, low, high = (joined(decode(model, v, logged)) for v in (z, integrator.z, tally.low[:n], tally.high))
     # The last Newton step onto the peak is tiny, but its derivative is not.
     sliver = (integrator.t - tally.duration) * jax.lax.stop_gradient(end)
     return Period(
         period=integrator.t,
-        end=jnp.stack(integrator.z),
-        low=jnp.stack([*low, *tally.low[n:]]),
+        end=joined(integrator.z),
+        low=joined([low, *tally.low[n:]]),
         high=high,
-        mean=(jnp.stack(tally.area) + sliver) / integrator.t,
+        mean=(joined(tally.area) + sliver) / integrator.t,
         rate=_unless_negligible(end - start, high - low) / integrator.t,
         peaks=peaks,
         steps=integrator.steps,
@@ -144,11 +151,15 @@ def rates_at_rest(model: Model, z: Array, logged: Values) -> Array:
     """Each state's rate at an equilibrium of all but those that only add up; exactly 0 where its flows cancel."""
 
     def rates(z: Array) -> tuple[Array, Array]:
-        value = jnp.array(equations.rates(model, jnp.zeros_like(z[0]), shown(model, tuple(z), logged)), z.dtype)
+        value = joined(equations.rates(model, jnp.zeros_like(z[0]), shown(model, split(model, z), logged)))
         return value, value
 
-    jacobian, rate = jax.jacfwd(rates, has_aux=True)(z)
-    flows = jnp.sum(jnp.abs(jacobian * jnp.where(jnp.array(logged), 1, z)), axis=1)
+    # In a large model a few mixed directions stand for all.
+    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(z))) if is_large(model) else np.eye(len(z))
+    slopes, rate = push_forward(
+        rates, z, directions.astype(z.dtype) * jnp.where(flat_logged(model, logged), 1, z), True
+    )
+    flows = jnp.sum(jnp.abs(slopes), axis=0)
     return _unless_negligible(rate, jax.lax.stop_gradient(flows))
 
 

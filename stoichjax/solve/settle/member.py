@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stoichjax.models import schedule
+from stoichjax.models import methods, schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.models.forcing import repeats
-from stoichjax.models.inspect import feasible
-from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.models.inspect import feasible, signed_like
+from stoichjax.models.methods import split
+from stoichjax.models.structure import accumulators
 from stoichjax.solve.coordinates import decode, encode, field
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
@@ -119,10 +120,8 @@ def begin(
     progress = fresh_lap(model, plan, logged, loop.begin(model, tuple(anchor), logged, phase), phase, settings)
     # A way to the first lap that gave up is tried again with the stiff solver.
     stiffness = jnp.where(jnp.isnan(z[0]), settings.max_steps, 0).astype(jnp.int32)
-    period = schedule.period_of(model) if settings.forced else 1.0
-    possible = feasible(model, start) & jnp.isfinite(jnp.asarray(period)) & repeats(model)
     return Member(
-        outcome=jnp.where(possible, RUNNING, INFEASIBLE).astype(jnp.int32),
+        outcome=jnp.where(is_possible(model, start, settings), RUNNING, INFEASIBLE).astype(jnp.int32),
         logged=jnp.array(logged),
         gone=jnp.zeros(n, bool),
         forgotten=jnp.zeros(n, bool),
@@ -138,9 +137,14 @@ def begin(
     )
 
 
+def is_possible(model: Model, start: Values, settings: Settings) -> Array:
+    period = schedule.period_of(model) if settings.forced else 1.0
+    return feasible(model, start) & jnp.isfinite(jnp.asarray(period)) & repeats(model)
+
+
 def outset(model: Model, start: Values, settings: Settings, wanted: Any = True) -> tuple[Values, Values, Scalar]:
     """The `departure` and its time, which is just after 0 if the events of the long run differ only there."""
-    events, zero = events_of(model), jnp.zeros_like(start[0])
+    events, zero = events_of(model), jnp.zeros((), jnp.result_type(start[0]))
     if events and all(event.every is not None and event.first is None for event in events):
         return *encode(model, start, zeros=False), schedule.just_after(zero)
     return *departure(model, start, settings, wanted), zero
@@ -180,7 +184,8 @@ def section_of(model: Model) -> int:
 
 def logged_of(model: Model, logged: Array, settings: Settings) -> Values:
     """`logged`, as plain booleans wherever it is known before the run."""
-    return tuple(not s and (log if settings.zeros else True) for log, s in zip(logged, signed_states(model)))
+    entries = split(model, logged)
+    return tuple(not s and (log if settings.zeros else True) for log, s in zip(entries, signed_like(model, entries)))
 
 
 def forced_until(model: Model, periods: Array, like: Array, settings: Settings) -> Scalar | None:
@@ -223,5 +228,5 @@ def directions_at(model: Model, anchor: Array, logged: Values, settings: Setting
 
 def _has_other_invariants(model: Model, start: Values, sums: Array, totals: Totals) -> Array:
     """Whether more is conserved than the `totals` keep. An event may break a declared invariant."""
-    declared = 0 if schedule.active(model, recurring=True) else len(model.invariants(start))
+    declared = 0 if schedule.active(model, recurring=True) else len(methods.invariants(model, start).by_element())
     return (sums < declared) | (sums > len(totals.levels))

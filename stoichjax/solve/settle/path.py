@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model, Values
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
-from stoichjax.models.structure import accumulators, signed_states
-from stoichjax.solve.coordinates import decode, floor_of
+from stoichjax.models.methods import is_large, split
+from stoichjax.models.structure import accumulators, signed_states, structure_of
+from stoichjax.solve.coordinates import decode, flat_logged, floor_of
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
@@ -39,6 +41,7 @@ class Request(NamedTuple):
     growing: Any  # the states that add up for ever
     direction: Any  # of the row, in which to differentiate; None for no derivative
     wanted: Any  # if not, nothing is run
+    resumes: Any = None  # whether it begins where `orbit` stands, and not at the start
 
 
 class Path(NamedTuple):
@@ -69,6 +72,7 @@ class _Decline(NamedTuple):
 class _Doubling(NamedTuple):
     run: _Position
     checked: _Position  # at the last check
+    earlier: _Position  # and at the one before
     decline: _Decline
     change: Array  # that the last check found
     unsteady: Array  # the coordinates that it found changed
@@ -92,7 +96,7 @@ def quantities(lap: Period, adds_up: np.ndarray) -> Array:
 
 def quantities_at_rest(model: Model, z: Array, logged: Values, adds_up: np.ndarray) -> Array:
     """The same for an equilibrium, which has no period."""
-    state = jnp.stack(decode(model, tuple(z), logged))
+    state = joined(decode(model, split(model, z), logged))
     rate = rates_at_rest(model, z, logged) if adds_up.any() else state
     return quantities(Period(jnp.full_like(z[0], jnp.nan), z, state, state, state, rate, *[z[0]] * 3), adds_up)
 
@@ -119,13 +123,13 @@ def to_equilibrium(model: Model, settings: Settings, row: Array, request: Reques
     def leg(row: Array, z: Array, clock: Any) -> Any:
         changed, (t, h) = unpack(model, row)[0], clock
         goal = goal_of(logged, None, jnp.maximum(2 * t, h * (t == 0)), settings.rtol, settings)
-        first = loop.Integrator(t, tuple(z), h, jnp.int32(loop.LEAVING), jnp.int32(0), jnp.bool_(False))
+        first = loop.Integrator(t, split(model, z), h, jnp.int32(loop.LEAVING), jnp.int32(0), jnp.bool_(False))
         last, _ = loop.run(changed, goal, first, settings.solver, settings.max_steps)
-        end, arrived = jnp.stack(last.z), (last.phase == loop.ARRIVED) & (last.t < precision_of(z).largest)
+        end, arrived = joined(last.z), (last.phase == loop.ARRIVED) & (last.t < precision_of(z).largest)
         found = quantities_at_rest(changed, end, logged, accumulators(model))
         return (end, found), ((last.t, last.h), last.steps, arrived)
 
-    first = loop.begin(unpack(model, row)[0], tuple(z), logged, loop.LEAVING)
+    first = loop.begin(unpack(model, row)[0], split(model, z), logged, loop.LEAVING)
     start = z, tangent, is_log, (first.t, first.h)
     return _double(model, settings, row, request, leg, start, precision_of(row).faded, 1)
 
@@ -149,7 +153,8 @@ def _depart(model: Model, settings: Settings, row: Array, request: Request) -> t
 
     def coordinates(row: Array) -> tuple[Array, Array]:
         z, logged = departure(*unpack(model, row), settings, request.wanted)
-        return jnp.stack(z), jnp.array(logged)
+        found = joined(z), flat_logged(model, logged)
+        return found if request.resumes is None else choose(request.resumes, request.orbit[:2], found)
 
     if request.direction is None:
         z, logged = coordinates(row)
@@ -171,7 +176,7 @@ def _double(
 
     Checks follow each leg if `spacing` is 1, as for legs that double in length, and legs 1, 2, 4, ... if it is 2.
     """
-    (orbit, growing, direction, wanted), adds_up = request, accumulators(model)
+    (orbit, growing, direction, wanted, _), adds_up = request, accumulators(model)
     z, tangent, logged, clock = start
     n, densities = len(z), ~(np.array(signed_states(model)) | adds_up)
 
@@ -210,15 +215,21 @@ def _double(
         late = spent > settings.max_steps // _LATE
         # A total takes in the whole of a slow decline, so none of that may then be skipped.
         may_skip = densities & logged & ~jnp.any(adds_up & ~growing)
-        decline = _declined(old.decline, level, orbit.gone, densities, may_skip, late)
-        change = change_between(old.checked, run, decline.dying | growing, largest)
+        decline = _declined(model, old.decline, level, orbit.gone, densities, may_skip, late)
+        change = change_between(
+            old.checked, run, decline.dying | growing | pools.far_tail(model, run.z, logged), largest
+        )
         # A slow start changes little too, but more with each doubling. On a neutral cycle so does the solver's error.
         calm = (change <= old.change) | (change * tolerance < 100 * precision_of(z).eps) | (spacing > 1)
         lowers = checks & decline.lowered & ~old.decline.lowered
         converged = arrived & checks & (legs > 1) & (change <= 1) & calm & ~jnp.any(lowers)
         unsteady = ~(jnp.abs(run.z - old.checked.z) <= 10 * tolerance)
         run, decline = run._replace(z=run.z - FADE * lowers), decline._replace(level=decline.level - FADE * lowers)
-        new = choose(checks, old._replace(checked=run, decline=decline, change=change, due=spacing * old.due), old)
+        new = choose(
+            checks,
+            old._replace(checked=run, earlier=old.checked, decline=decline, change=change, due=spacing * old.due),
+            old,
+        )
         alive = arrived & (spent < settings.max_steps) & ~jnp.isnan(change)
         counts = {"largest": largest, "legs": legs, "spent": spent}
         return new._replace(run=run, unsteady=unsteady, converged=converged, alive=alive, **counts)
@@ -226,12 +237,21 @@ def _double(
     blank, none, no = jnp.zeros(1 + 3 * n + adds_up.sum(), z.dtype), jnp.int32(0), jnp.zeros(n, bool)
     run, level = _Position(z, tangent, blank, blank, clock), jnp.where(logged, z, math.log(floor_of(z)))
     decline = _Decline(level, level, jnp.zeros(n, jnp.int32), no, no)
-    first = _Doubling(run, run, decline, jnp.zeros_like(z[0]), no, jnp.abs(z), none, none + 1, none, no[0], wanted)
+    first = _Doubling(run, run, run, decline, jnp.zeros_like(z[0]), no, jnp.abs(z), none, none + 1, none, no[0], wanted)
     last = jax.lax.while_loop(lambda each: each.alive & ~each.converged, turn, first)
     run, gone = last.run, last.decline.dying | adds_up
     risen = ~logged & densities & (run.z > 0)
     end = orbit._replace(z=jnp.where(risen, jnp.log(run.z), run.z), logged=logged | risen, gone=gone)
     end = end._replace(least=NEAR_ZERO * last.largest, forgotten=is_empty(run) & last.unsteady & ~gone)
+    if is_large(model):  # no search has chosen a state that times the laps
+        mean, earlier = _levels(run, n)[2], _levels(last.earlier, n)[2]
+        swing = jnp.where(
+            gone | (spacing > 1),
+            0,
+            jnp.abs(mean - earlier) / structure_of(model).groups.within("max", jnp.abs(mean) + jnp.abs(earlier)),
+        )
+        widest = jnp.max(jnp.where(swing == jnp.max(jnp.where(swing > 0, swing, 0)), jnp.arange(n, dtype=jnp.int32), 0))
+        end = end._replace(section=jnp.where(jnp.any(swing > 0), widest, orbit.section))
     values, slopes = (as_reported(each, gone, growing, adds_up) for each in (run.values, run.slopes))
     return Path(last.converged, end, *(jnp.where(last.converged, each, jnp.nan) for each in (values, slopes)))
 
@@ -241,7 +261,9 @@ def _levels(at: _Position, n: int) -> Array:
     return at.values[1 : 1 + 3 * n].reshape(3, n)
 
 
-def _declined(old: _Decline, level: Array, expected: Array, densities: Array, may_skip: Array, late: Array) -> _Decline:
+def _declined(
+    model: Model, old: _Decline, level: Array, expected: Array, densities: Array, may_skip: Array, late: Array
+) -> _Decline:
     """A density dies out if it still falls when it is faint or was `expected` to, or if it stays at a trace."""
     limits, top = precision_of(level), jnp.maximum(old.top, level)
     fell, stays = level < old.level - _LEAST_FALL, level <= old.level + limits.still
@@ -250,4 +272,10 @@ def _declined(old: _Decline, level: Array, expected: Array, densities: Array, ma
     dying = densities & (fell & (expected | (level < top + math.log(limits.tightest))) | at_trace & stays)
     slow = may_skip & (falls >= jnp.where(late, _LATE_FALLS, _FALLS))
     # One that grows back from the trace is a survivor like any other.
-    return _Decline(level, top, falls, (old.lowered & (level < old.level + 1)) | slow, dying)
+    return _Decline(
+        level,
+        top,
+        falls,
+        (old.lowered & (level < old.level + 1)) | pools.as_one(model, slow),
+        pools.as_one(model, dying),
+    )

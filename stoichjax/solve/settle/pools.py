@@ -9,8 +9,12 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model
+from stoichjax.models.methods import is_large
 from stoichjax.models.structure import signed_states, structure_of
+from stoichjax.solve.coordinates import floor_of
 from stoichjax.solve.precision import precision_of
+
+_TAIL = 0.3  # as a power of the floor, relative to the fullest cell
 
 
 def fed(model: Model) -> np.ndarray:
@@ -18,6 +22,18 @@ def fed(model: Model) -> np.ndarray:
     structure = structure_of(model)
     alone = np.array([len(face) == 1 for face in structure.faces])
     return ~(alone | signed_states(model) | structure.accumulators)
+
+
+def as_one(model: Model, holds: Array) -> Array:
+    """In a large model, whether this `holds` for all the cells or patches over which a species is spread."""
+    return structure_of(model).groups.within("all", holds) if is_large(model) else holds
+
+
+def far_tail(model: Model, z: Array, logged: Array) -> Array | bool:
+    """The cells that hold next to nothing of a spread species. Below the floor their logarithms may drift for ever."""
+    if not is_large(model):
+        return False
+    return logged & (z < structure_of(model).groups.within("max", z) + _TAIL * np.log(floor_of(z)))
 
 
 def empty_level(high: Array) -> Array:

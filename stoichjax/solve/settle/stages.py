@@ -4,6 +4,8 @@
 2. Those that gave up are observed in a plain run. That names their motion, or sends them back to search from its end.
 3. Those whose end depends on the way there are followed again from their start.
 4. Each equilibrium and cycle is audited. A member that fails, or is still open, falls back on a plain run to its end.
+
+The search needs the whole Jacobian, so a large model has only the plain runs.
 """
 
 import dataclasses
@@ -16,24 +18,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.models.base import Model, Values
+from stoichjax.models.base import Model, Values, state_variables
 from stoichjax.models.forcing import is_inert
 from stoichjax.models.inspect import row_of, unpack
+from stoichjax.models.methods import is_large
 from stoichjax.models.structure import accumulators
+from stoichjax.solve import resolution
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import path
 from stoichjax.solve.settle.audit import audit_row, invades_row
 from stoichjax.solve.settle.irregular import BUDGET, CHAOS, SLIDING, TORUS, Observation, observe_row
+from stoichjax.solve.settle.large import has_returned, kicked
 from stoichjax.solve.settle.measure import Orbit, Settled, faded, measure, rates_at_rest, vanished
-from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, RUNNING, SURVEYS, UNRESOLVED, Attempt, logged_of
-from stoichjax.solve.settle.rounds import settle_row
+from stoichjax.solve.settle.member import (
+    CYCLE,
+    EQUILIBRIUM,
+    INFEASIBLE,
+    RUNNING,
+    SURVEYS,
+    UNRESOLVED,
+    Attempt,
+    is_possible,
+    logged_of,
+    section_of,
+)
+from stoichjax.solve.settle.rounds import RTOL, settle_row
 
 NO_REASON = -1
 _PATH_RTOL = 1e-2  # of the search's: on a continuum no error dies away
 _WEAK_CHAOS = 1.0  # a lower stretch from peak to peak may be the solver's own doing
 _TIGHTER, _LONGER = 1e-3, 4  # the tolerance and the budget of the run that such chaos must survive
+_LARGE_PATH_RTOL, _BRIEF = 0.1, 400  # for a large model: as `_PATH_RTOL`, and the budget of its first plain run
 _LONGEST = 8  # budgets, for the last plain run of a forced member
 _AUDITED = ("period", "repeats", "low", "high", "mean")  # the fields of a result that the audit gives
 
@@ -76,11 +93,25 @@ def attractors(
     engine: Engine, model: Model, settings: Settings, rows: np.ndarray, settler: Settler | None = None
 ) -> AttractorResult:
     """What becomes of each row. See `retries` for those that need other settings."""
+    if is_large(model):
+        return _PlainStages(engine, model, settings, rows).result
     stages = _Stages(engine, model, settings, rows, settler or functools.partial(engine.map, settle_row))
     stages.search_again()
     stages.confirm(np.flatnonzero(~stages.confirmed))
     stages.close()
     return stages.result
+
+
+def check_attractors(model: Model, settings: Settings, rows: np.ndarray) -> None:
+    """Warn if a water column's grid is too coarse for the attractors of these members."""
+
+    def run(model: Model, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+        found = attractors(Engine(), model, settings, rows)
+        ends = np.cumsum([0, *(each.size for each in state_variables(model))])[:-1]
+        verdicts = np.column_stack([found.outcome, np.logical_and.reduceat(found.settled.orbit.gone, ends, axis=1)])
+        return np.where(has_settled(found.outcome)[:, None], found.mean, 0), verdicts
+
+    resolution.check(run, model, dataclasses.replace(settings, rtol=max(settings.rtol, RTOL)), rows)
 
 
 def retries(
@@ -239,13 +270,15 @@ class _Stages:
         """Run from the start with no leaps, to an attractor of this kind. Says which members reached one."""
         if not len(which):
             return which >= 0
-        request = path.Request(near, self.adds_up & ~stopped, None, which >= 0)
-        follow = path.to_equilibrium if outcome == EQUILIBRIUM else path.to_cycle
-        settings = path_settings(self.settings, outcome, self.path_rtol)
-        found = self.engine.map(follow, self.model, settings, self.rows[which], request)
+        found = self._path(which, outcome, path.Request(near, self.adds_up & ~stopped, None, which >= 0))
         put(self.settled.orbit, which[found.converged], take(found.orbit, found.converged))
         self.result.totalled[which] = stopped & found.converged[:, None]
         return found.converged
+
+    def _path(self, which: np.ndarray, outcome: int, request: path.Request) -> path.Path:
+        follow = path.to_equilibrium if outcome == EQUILIBRIUM else path.to_cycle
+        settings = path_settings(self.settings, outcome, self.path_rtol)
+        return self.engine.map(follow, self.model, settings, self.rows[which], request)
 
     def _fall_back(self, which: np.ndarray, outcome: int, near: Orbit) -> None:
         """A plain run to the end, which is reported only if it settles and passes the audit."""
@@ -271,6 +304,52 @@ class _Stages:
         self.settled.outcome[which[~passed]] = UNRESOLVED
         for name in _AUDITED:
             getattr(result, name)[which[passed]] = getattr(found, name)[passed]
+
+
+class _PlainStages(_Stages):
+    """The stages of a large model. Each verdict is the end of a plain run, which a second reaches after a kick."""
+
+    def __init__(self, engine: Engine, model: Model, settings: Settings, rows: np.ndarray) -> None:
+        if settings.may_stiffen:
+            settings = settings.stiffened()
+        super().__init__(engine, model, settings, rows, _unsettled)
+        self.path_rtol = max(_LARGE_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
+        everyone = np.flatnonzero(engine.map(_is_possible, model, settings, rows))
+        self.settled.outcome[everyone] = UNRESOLVED
+        self.settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _BRIEF))
+        self._fall_back(everyone, CYCLE if settings.forced else EQUILIBRIUM, take(self.settled.orbit, everyone))
+        self.settings = settings
+        if len(which := np.flatnonzero(self._open())):
+            seen = self._observe(which, last_try=False)
+            for outcome, likely in ((CYCLE, seen.returned & ~seen.resting), (EQUILIBRIUM, not settings.forced)):
+                chosen, orbit = take((which, seen.orbit), likely & self._open()[which])
+                self._fall_back(chosen, outcome, orbit)
+        if len(which := np.flatnonzero(self._open())):
+            self._observe(which, last_try=True)
+        self.result.reason[self._open()] = BUDGET
+
+    def _path(self, which: np.ndarray, outcome: int, request: path.Request) -> path.Path:
+        found = _writable(super()._path(which, outcome, request._replace(resumes=which < 0)))
+        self.settled.orbit.section[which] = found.orbit.section
+        if (ended := np.flatnonzero(found.converged)).size:
+            first, again = take((found, request), ended)
+            after_kick = super()._path(
+                which[ended], outcome, again._replace(orbit=kicked(first.orbit), resumes=ended >= 0)
+            )
+            found.converged[ended] = has_returned(self.model, first, after_kick)
+        return found
+
+
+def _unsettled(model: Model, settings: Settings, rows: np.ndarray, _: Attempt) -> Settled:
+    """Members that have not run."""
+    count, n = len(rows), len(model.states)
+    z, none, no = np.zeros((count, n), rows.dtype), np.zeros(count, np.int32), np.zeros((count, n), bool)
+    orbit = Orbit(z, no, none + section_of(model), none + 1, no | accumulators(model), none, z, no)
+    return jax.tree.map(np.copy, Settled(none + INFEASIBLE, orbit, z[:, 0], no[:, 0], no[:, 0], none, no[:, 0]))
+
+
+def _is_possible(model: Model, settings: Settings, row: Array) -> Array:
+    return is_possible(*unpack(model, row), settings)
 
 
 def has_settled(outcome: Any) -> np.ndarray:

@@ -22,8 +22,9 @@ class Tally(NamedTuple):
 
 
 def empty_tally(z: Values, watched: int = 0) -> Tally:
-    zero, n = jnp.zeros_like(z[0]), len(z)
-    return Tally((zero + jnp.inf,) * (n + watched), (zero - jnp.inf,) * n, (zero,) * n, zero)
+    zero = jnp.zeros((), z[0].dtype)
+    low, high, area = (tuple(jnp.full_like(v, value) for v in z) for value in (jnp.inf, -jnp.inf, 0))
+    return Tally((*low, *[zero + jnp.inf] * watched), high, area, zero)
 
 
 def tallying_solver(settings: Settings) -> str:

@@ -57,9 +57,24 @@ def normals(key: Key, first: Any, second: Any, count: int) -> Values:
     return tuple(found[:count])
 
 
-def increments(key: Key, step: Array, count: int) -> Values:
-    """How far each of `count` Brownian motions moves in the unit interval with the number `step`."""
-    return normals(key, step, np.uint32(PATH), count)
+def normals_like(key: Key, first: Any, second: Any, like: Values) -> Values:
+    """`normals` for each entry of some scalars and arrays."""
+    if not any(map(np.ndim, like)):
+        return normals(key, first, second, len(like))
+    ends = np.cumsum([np.size(each) for each in like]).tolist()
+    pairs = normals(key, first, second + stream_of(np.arange((ends[-1] + 1) // 2)), 2)
+    flat = jnp.stack(pairs, axis=1).ravel()
+    return tuple(flat[end - np.size(each) : end].reshape(np.shape(each)) for end, each in zip(ends, like))
+
+
+def stream_of(number: Any) -> Any:
+    """What to add to a stream, for one of those that follow it. Past the first 64 they lie above the tree's nodes."""
+    return np.uint32(number % 64 + (number // 64 << 20))
+
+
+def increments(key: Key, step: Array, like: Values) -> Values:
+    """How far a Brownian motion for each entry of `like` moves in the unit interval with the number `step`."""
+    return normals_like(key, step, np.uint32(PATH), like)
 
 
 def within(key: Key, step: Array, whole: Values, fraction: Scalar) -> Values:
@@ -73,7 +88,7 @@ def within(key: Key, step: Array, whole: Values, fraction: Scalar) -> Values:
         node, width, at, left, right = carry
         cut = jnp.where(node < 2**_DEPTH, 0.5, at)
         spread = jnp.sqrt(width * cut * (1 - cut))
-        noise = normals(key, step, (node << np.uint32(8)) + np.uint32(PATH), len(whole))
+        noise = normals_like(key, step, (node << np.uint32(8)) + np.uint32(PATH), whole)
         middle = tuple(a + cut * (b - a) + spread * n for a, b, n in zip(left, right, noise))
         later = at >= cut
         left, right = zip(*((jnp.where(later, m, a), jnp.where(later, b, m)) for a, m, b in zip(left, middle, right)))

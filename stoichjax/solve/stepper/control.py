@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from stoichjax.models import methods
 from stoichjax.models.base import Model, Scalar, Values
-from stoichjax.models.structure import signed_states, structure_of
+from stoichjax.models.indices import joined
+from stoichjax.models.inspect import signed_like
+from stoichjax.models.structure import structure_of
 from stoichjax.solve.coordinates import either, field, floor_of, shown
 from stoichjax.solve.options import EIGHTH_ORDER
-from stoichjax.solve.packing import statewise
+from stoichjax.solve.packing import statewise, total
 
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.8, 0.2, 5.0  # as in Hairer, Norsett and Wanner, section II.4
 _FIRST_CHANGE = 1e-2  # the relative change of the fastest state over a first step
@@ -21,7 +24,7 @@ _LEAST_UNIT = 0.3  # as a power of the floor, which must stay far below any tole
 
 def first_size(model: Model, t: Scalar, z: Values, logged: Values) -> Scalar:
     rates = field(model, t, z, logged)
-    speed = jnp.max(jnp.stack(statewise(lambda r, v, log: abs(r) / either(log, 1, 1 + abs(v)), rates, z, logged)))
+    speed = jnp.max(joined(statewise(lambda r, v, log: abs(r) / either(log, 1, 1 + abs(v)), rates, z, logged)))
     return stop_gradient(jnp.maximum(_FIRST_CHANGE / jnp.maximum(speed, _FIRST_CHANGE), 16 * least_size(t)))
 
 
@@ -35,11 +38,11 @@ def absolute_tolerances(model: Model, z: Values, logged: Values, atol: Scalar) -
 
     So a density that rises from zero is as accurate in small units as in any others.
     """
-    signed, state = signed_states(model), stop_gradient(shown(model, z, logged))
-    floor = floor_of(state[0])
+    signed, state = signed_like(model, z), stop_gradient(shown(model, z, logged))
+    floor, tops = floor_of(state[0]), [jnp.max(x) if np.ndim(x) else x for x in state]
 
     def unit(upstream: np.ndarray) -> Scalar:
-        greatest = functools.reduce(jnp.maximum, (x for x, reads, s in zip(state, upstream, signed) if reads and not s))
+        greatest = functools.reduce(jnp.maximum, (x for x, reads, s in zip(tops, upstream, signed) if reads and not s))
         return jnp.where(greatest > floor, jnp.clip(greatest, floor**_LEAST_UNIT, 1), 1)
 
     rows = [tuple(row) for row in structure_of(model).upstream]
@@ -56,7 +59,7 @@ def error_ratio(error: Values, z0: Values, z1: Values, logged: Values, rtol: Sca
     def squared(error: Scalar, a: Scalar, b: Scalar, log: Any, atol: Scalar) -> Scalar:
         return (error * (1 / either(log, rtol, atol + rtol * jnp.maximum(abs(a), abs(b))))) ** 2
 
-    return functools.reduce(jnp.add, statewise(squared, error, z0, z1, logged, atols))
+    return total(statewise(squared, error, z0, z1, logged, atols))
 
 
 def of_higher_order(fifth: Array, third: Array) -> Array:
@@ -71,14 +74,14 @@ def units(z: Values, logged: Values, rtol: Scalar, atols: Values) -> Values:
 
 def in_domain(model: Model, z: Values, logged: Values) -> Array:
     """Whether a step that ends at `z` may be kept."""
-    return functools.reduce(jnp.logical_and, model.domain(shown(model, z, logged)).values(), jnp.bool_(True))
+    return functools.reduce(jnp.logical_and, methods.domain(model, shown(model, z, logged)).values(), jnp.bool_(True))
 
 
 def barely_moves(z0: Values, z1: Values, logged: Values) -> Array:
     """Whether a step changes nothing by much more than rounding. If it still leaves the domain, the orbit does."""
     rounding = 64 * jnp.finfo(z0[0].dtype).eps
     still = statewise(lambda a, b, log: abs(b - a) <= rounding * either(log, 1 + abs(a), abs(a)), z0, z1, logged)
-    return functools.reduce(jnp.logical_and, still)
+    return functools.reduce(jnp.logical_and, map(jnp.all, still))
 
 
 def growth(method: str, error: Scalar, accurate: Array) -> Scalar:

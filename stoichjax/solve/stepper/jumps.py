@@ -3,24 +3,25 @@
 The mathematics is in docs/methods/stepping.md.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values, events_of
-from stoichjax.models.structure import signed_states, structure_of
+from stoichjax.models.inspect import signed_like
+from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Evaluated
 from stoichjax.solve.coordinates import RUN_OUT, either, floor_of, logarithm, ran_out, view
 from stoichjax.solve.linear import choose
-from stoichjax.solve.packing import statewise
+from stoichjax.solve.packing import any_of, flags_like, statewise
 
 Probe = Callable[[Scalar, Values, Values | None], Evaluated]
 _LAST_STEPS = 2  # times the least step: a density that holds the step down to this is about to reach zero
@@ -49,7 +50,7 @@ def after_events(model: Model, t: Scalar, z: Values, logged: Values, recurring: 
         if event.every is None and recurring:
             continue
         seen = view(model, z, logged)
-        parts = zip(equations.after_event(model, k, t, seen.state), z, *seen, logged, signed_states(model))
+        parts = zip(equations.after_event(model, k, t, seen.state), z, *seen, logged, signed_like(model, z))
         jumped = tuple(v if new is x else _set_to(new, v, x, *rest) for new, v, x, *rest in parts)
         z = choose(schedule.next_time(event, t, recurring) <= t + schedule.rounding(t), jumped, tuple(z))
     return z
@@ -84,8 +85,14 @@ def cross(probe: Probe, t: Scalar, z: Values, sides: Values, reach: Scalar, behi
     for gap, slope, slope_after in zip(here.gaps, slopes(flow), slopes(after)):
         wait = gap / jnp.where(slope < 0, -slope, 1)
         due = (slope < 0) & (wait < reach) & (wait > -behind)
+        slides = due & (slope_after > 0)
+        if jnp.ndim(due):  # of an array's switches, the nearest counts
+            distance = jnp.where(due, jnp.abs(stop_gradient(wait)), jnp.inf)
+            nearest = due & (distance == jnp.min(distance))
+            wait = jnp.sum(jnp.where(nearest, wait, 0)) / jnp.maximum(jnp.sum(nearest.astype(wait.dtype)), 1)
+            due, slides = jnp.any(due), jnp.any(slides)
         delay = jnp.where(due & (~found | (jnp.abs(wait) < jnp.abs(delay))), wait, delay)
-        found, sliding = found | due, sliding | (due & (slope_after > 0))
+        found, sliding = found | due, sliding | slides
     return Crossing(delay, flow, after, ahead, found, sliding)
 
 
@@ -97,7 +104,7 @@ def running_out(model: Model, z: Values, logged: Values, rates: Values, h: Scala
         bottomless = not proportional and (v < math.log(floor_of(v))) & (rate < -_BOTTOMLESS)
         return v if out is False else jnp.where(log & (holds_back | bottomless), RUN_OUT, v)
 
-    proportional = structure_of(model).proportional
+    proportional = unfed(model, z)
     return statewise(emptied, z, logged, ran_out(model, z, logged), stop_gradient(rates), proportional)
 
 
@@ -113,7 +120,7 @@ def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar)
         inflow, overtaken = stop_gradient(x * rate), log & (v > RUN_OUT / 2) & (rate * dt > 2)
         return choose(overtaken, (jnp.log(inflow * dt) - _lift_of_source(inflow, lift), 1 / dt), (v, rate))
 
-    seen, proportional = view(model, z, logged), structure_of(model).proportional
+    seen, proportional = view(model, z, logged), unfed(model, z)
     levels, slopes = zip(*statewise(at_least_inflow, z, rates, seen.state, seen.lifts, logged, proportional))
     return levels, slopes
 
@@ -134,10 +141,18 @@ def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Sca
         return jnp.where(out & (rate > 0), level, v)
 
     lifts, outs = view(model, z, logged).lifts, ran_out(model, z, logged)
-    structure = structure_of(model)
-    least = [0.0 if face else atol for face, atol in zip(structure.faces, atols)]
-    return statewise(returned, z, stop_gradient(inflow), least, lifts, outs, structure.proportional)
+    least = [either(mortal, 0.0, atol) for mortal, atol in zip(can_die_out(model, z), atols)]
+    return statewise(returned, z, stop_gradient(inflow), least, lifts, outs, unfed(model, z))
+
+
+def unfed(model: Model, z: Values) -> list[bool]:
+    """For each entry of `z`, whether nothing flows into any of its elements."""
+    return [each is True for each in flags_like(structure_of(model).proportional, z)]
+
+
+def can_die_out(model: Model, z: Values) -> list[Any]:
+    return flags_like(np.array([bool(face) for face in structure_of(model).faces]), z)
 
 
 def any_changed(old: Any, new: Any) -> Array:
-    return functools.reduce(jnp.logical_or, statewise(lambda a, b: abs(a - b) > 0, old, new), jnp.bool_(False))
+    return any_of(statewise(lambda a, b: abs(a - b) > 0, old, new))

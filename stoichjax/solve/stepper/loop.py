@@ -98,7 +98,7 @@ def run_past(
             goes_on, functools.partial(stepper.step, INTERPOLATING_SOLVER, output=until), stride
         )
         (t, per_h, dense), (now, end, *_) = stride.tally, stride.integrator
-        z = choose(until < now, methods.interpolated(dense, (until - t) * per_h), end)
+        z = choose(until < now, methods.interpolated(dense, end, (until - t) * per_h), end)
         return stride, record(until, z, (until <= now) & is_possible)
 
     is_possible, terms = integrator.phase != STUCK, len(tableau_of(INTERPOLATING_SOLVER).dense) + 4

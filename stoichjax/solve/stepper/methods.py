@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stoichjax.models.base import Scalar, Values
+from stoichjax.models.indices import joined
 from stoichjax.models.symbolic.equations import Evaluated
+from stoichjax.solve.jacobian import Shifter
 from stoichjax.solve.linear import combine
 from stoichjax.solve.packing import packed, unpacked
 from stoichjax.solve.stepper import rosenbrock
@@ -49,14 +50,17 @@ def explicit(
     def add_stages(stages: list[tuple[float, Row]]) -> None:
         for node, row in stages:
             points.append([v + move for v, move in zip(start, weighted(row))])
-            probes.append(probe(t + node * h, unpacked(points[-1])))
+            probes.append(probe(t + node * h, unpacked(points[-1], z)))
             rates.append(packed(probes[-1].rates))
 
     add_stages(tableau.stages)
     middle = min(range(len(points)), key=lambda k: abs(tableau.stages[k][0] - 0.5))
     end, (first, last) = points[-1], ([h * rate for rate in each] for each in (rates[0], rates[-1]))
-    errors, seen = tuple(unpacked(weighted(row)) for row in tableau.errors), (probes[0], probes[middle + 1], probes[-1])
-    step = Step(unpacked(end), errors, (unpacked(first), unpacked(last)), seen, tableau.stages[middle][0])
+    errors, seen = (
+        tuple(unpacked(weighted(row), z) for row in tableau.errors),
+        (probes[0], probes[middle + 1], probes[-1]),
+    )
+    step = Step(unpacked(end, z), errors, (unpacked(first, z), unpacked(last, z)), seen, tableau.stages[middle][0])
     if units is not None:
         # The last two stages differ mostly along the fastest mode (Hairer and Wanner 1996, section IV.2).
         nudge, response = (_squared_distance(each[-2], each[-1], packed(units)) for each in (points, rates))
@@ -67,7 +71,7 @@ def explicit(
     cubic = [(a, b - a, da - (b - a), 2 * (b - a) - da - db) for a, b, da, db in zip(start, end, first, last)]
     terms = tuple((*low, *high) for low, high in zip(cubic, zip(*map(weighted, tableau.dense))))
     at = jnp.full_like(h, _CHECKED_AT)
-    point, slope = jax.jvp(functools.partial(interpolated, terms), (at,), (jnp.ones_like(at),))
+    point, slope = jax.jvp(functools.partial(interpolated, terms, z), (at,), (jnp.ones_like(at),))
     defect = tuple(_DEFECT_SHARE * (h * rate - own) for rate, own in zip(probe(t + at * h, point).rates, slope))
     return step._replace(dense=terms, dense_error=defect)
 
@@ -78,12 +82,15 @@ def with_reach_of_error(step: Step, probe: Probe, t: Scalar, h: Scalar, units: V
     At a tight tolerance a fast mode is held so small that it shows in the error, but not between the stages.
     """
     t, h, end, error = jax.lax.stop_gradient((t, h, step.end, step.errors[0]))
-    response, none = jax.jvp(lambda z: probe(t + h, z).rates, (end,), (error,))[1], packed([0 * h] * len(end))
+    response, none = (
+        jax.jvp(lambda z: probe(t + h, z).rates, (end,), (error,))[1],
+        packed([jnp.zeros_like(v) for v in end]),
+    )
     nudge, response = (_squared_distance(packed(each), none, packed(units)) for each in (error, response))
     return step._replace(reach=(h * h * response, nudge))
 
 
-def interpolated(dense: Any, s: Scalar) -> Values:
+def interpolated(dense: Any, like: Values, s: Scalar) -> Values:
     """The coordinates at the fraction `s` of a step: a + s (b + (1 - s) (c + s (d + ...)))."""
     factors, found = (s, 1 - s), []
     for terms in dense:
@@ -91,18 +98,18 @@ def interpolated(dense: Any, s: Scalar) -> Values:
         for k in reversed(range(len(terms) - 1)):
             value = terms[k] + factors[k % 2] * value
         found.append(value)
-    return unpacked(found)
+    return unpacked(found, like)
 
 
-def stiff(pattern: np.ndarray, probe: Probe, t: Scalar, z: Values, h: Scalar) -> Step:
-    """A Rosenbrock step, for a Jacobian of that `pattern`."""
-    end, error, dense, diagonal = rosenbrock.step(lambda t, z: probe(t, z).rates, t, z, h, pattern)
+def stiff(shifter: Shifter, probe: Probe, t: Scalar, z: Values, h: Scalar) -> Step:
+    """A Rosenbrock step."""
+    end, error, dense, diagonal = rosenbrock.step(lambda t, z: probe(t, z).rates, t, z, h, shifter)
     middle = tuple(rosenbrock.interpolate(*state, 0.5) for state in zip(z, end, dense))
     # The rate of a stiff state magnifies its error, so the slopes come from the interpolant.
     first = tuple(b - a + d[0] for a, b, d in zip(z, end, dense))
     last = tuple(b - a - d[0] - d[1] - d[2] for a, b, d in zip(z, end, dense))
     # A fast decay shows on the diagonal, whose sum is that of the eigenvalues, in any units.
-    reach = (h * jnp.max(jnp.abs(jnp.stack(diagonal)))) ** 2, 1.0
+    reach = (h * jnp.max(jnp.abs(joined(diagonal)))) ** 2, 1.0
     return Step(end, (error,), (first, last), (probe(t, z), probe(t + h / 2, middle), probe(t + h, end)), 0.5, reach)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Scalar, Values
+from stoichjax.models.indices import joined
 from stoichjax.solve.stepper.methods import Step
 
 # Where the section's state is on its way: a peak counts only after a fall and a rise.
@@ -56,6 +57,9 @@ class Stride(NamedTuple):
 
 
 def of_section(values: Values, index: Array) -> Scalar:
+    if any(map(np.ndim, values)):
+        flat = joined(values)
+        return jnp.sum(jnp.where(np.arange(len(flat)) == index, flat, 0))
     picked = values[0]
     for i, value in enumerate(values[1:], 1):
         picked = jnp.where(index == i, value, picked)

@@ -4,7 +4,6 @@ diffrax's implicit solvers run a Newton loop inside each stage, in which lanes w
 step is a fixed amount of work.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.models.base import Scalar, Values
-from stoichjax.solve.linear import combine, factorize, sparse_jacobian
+from stoichjax.solve.jacobian import Shifter
+from stoichjax.solve.linear import combine
 from stoichjax.solve.packing import packed, unpacked
 
 _GAMMA = 0.21193756319429014
@@ -53,32 +53,30 @@ _TIME_WEIGHTS = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872
 
 
 def step(
-    f: Callable[[Scalar, Values], Values], t: Scalar, z: Values, h: Scalar, pattern: np.ndarray
+    f: Callable[[Scalar, Values], Values], t: Scalar, z: Values, h: Scalar, shifter: Shifter
 ) -> tuple[Values, Values, Any, Values]:
-    """One step of z' = f(t, z), whose Jacobian has that `pattern`.
+    """One step of z' = f(t, z).
 
     Returns the new state, its error, the three `interpolate` coefficients of each state, and the Jacobian's diagonal.
     """
-    zero, per_h = jnp.zeros_like(z[0]), 1 / h
-    derivative = jax.linearize(f, t, tuple(z))[1]
-    jacobian = sparse_jacobian(functools.partial(derivative, jnp.zeros_like(t)), z, pattern)
-    solve = factorize({(i, j): per_h / _GAMMA - entry if i == j else -entry for (i, j), entry in jacobian.items()})
-    start, drift = packed(z), packed(derivative(jnp.ones_like(t), (zero,) * len(z)))
+    per_h = 1 / h
+    solve, drift, diagonal = shifter(t, z, per_h / _GAMMA)
+    start, drift = packed(z), packed(drift)
 
     def stage(past: Any, coefficients: Any) -> tuple[Any, None]:
         a, c, node, weight = coefficients
         a, c = jnp.unstack(a), jnp.unstack(c)
-        rate = packed(f(t + node * h, unpacked([v + combine(a, k[1:]) for v, k in zip(start, past)])))
-        new = solve(unpacked([r + per_h * combine(c, k[1:]) + h * weight * d for r, k, d in zip(rate, past, drift)]))
+        rate = packed(f(t + node * h, unpacked([v + combine(a, k[1:]) for v, k in zip(start, past)], z)))
+        new = solve(unpacked([r + per_h * combine(c, k[1:]) + h * weight * d for r, k, d in zip(rate, past, drift)], z))
         return tuple((*k[1:], latest) for k, latest in zip(past, packed(new))), None
 
     # A loop, with the stages moving along a queue, compiles several times faster than the stages written out.
     a, c = (np.array([np.pad(row, (7 - len(row), 0)) for row in ((), *table)]) for table in (_A, _C))
-    coefficients = [jnp.asarray(each, zero.dtype) for each in (a, c, _NODES, _TIME_WEIGHTS)]
+    coefficients = [jnp.asarray(each, z[0].dtype) for each in (a, c, _NODES, _TIME_WEIGHTS)]
     stages, _ = jax.lax.scan(stage, tuple((jnp.zeros_like(v),) * 8 for v in start), coefficients)
-    end = unpacked([v + combine((*_A[-1], 1.0), k) for v, k in zip(start, stages)])
-    dense = tuple(zip(*(unpacked([combine(row, k) for k in stages]) for row in _DENSE)))
-    return end, unpacked([k[-1] for k in stages]), dense, tuple(jacobian[i, i] for i in range(len(z)))
+    end = unpacked([v + combine((*_A[-1], 1.0), k) for v, k in zip(start, stages)], z)
+    dense = tuple(zip(*(unpacked([combine(row, k) for k in stages], z) for row in _DENSE)))
+    return end, unpacked([k[-1] for k in stages], z), dense, diagonal
 
 
 def interpolate(z0: Scalar, z1: Scalar, dense: Values, s: Scalar) -> Scalar:

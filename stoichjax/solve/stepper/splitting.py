@@ -19,13 +19,13 @@ from stoichjax.models.base import Model, Scalar, Values, events_of
 from stoichjax.solve.coordinates import either
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
+from stoichjax.solve.packing import any_of, entry, locate
 from stoichjax.solve.stepper import brownian, control, loop, passage
 from stoichjax.solve.stepper.methods import Step
-from stoichjax.solve.stepper.switches import any_of
 
 _SAME_TIME = 1e-9  # of a step: an output this near to its end is on it
 
-ByState = Mapping[int, Scalar]  # for some of the states, by their place
+ByState = Mapping[int, Scalar]  # for some of the entries of the coordinates, by their place
 
 
 class Noise(NamedTuple):
@@ -56,7 +56,7 @@ class _Leg(NamedTuple):
 
 
 class Walker:
-    """Steps one member. It stops where any state falls below its entry in `thresholds`."""
+    """Steps one member. It stops where any state falls below its entry in `thresholds`, which counts elements."""
 
     def __init__(self, model: Model, settings: Settings, logged: Values, noise: Noise, thresholds: ByState) -> None:
         self.model, self.settings, self.logged, self.noise, self.thresholds = model, settings, logged, noise, thresholds
@@ -65,7 +65,7 @@ class Walker:
         self._uniforms = {i: brownian.uniforms(noise.key, np.uint32(0), _stream(i))[0] for i in thresholds}
 
     def begin(self, integrator: loop.Integrator) -> Walk:
-        level = tuple(jnp.zeros_like(integrator.t) for _ in self.noise.sigmas)
+        level = tuple(jnp.zeros_like(integrator.z[i]) for i in self.noise.sigmas)
         dips = {i: passage.no_dip() for i in self.thresholds}
         bridges = {i: passage.no_bridge() for i in self.thresholds}
         return Walk(integrator, jnp.zeros((), int), level, dips, bridges)
@@ -109,7 +109,7 @@ class Walker:
     def _levels(self, point: Array, *fractions: Scalar) -> list[Values]:
         """B at fractions of the way from one point of the grid to the next."""
         key, step, sigmas = self.noise.key, self.noise.step, self.noise.sigmas.values()
-        whole = brownian.increments(key, point, len(sigmas))
+        whole = brownian.increments(key, point, list(sigmas))
         return [
             tuple(
                 s * jnp.sqrt(step) * w - s * s * step / 2 * at
@@ -145,19 +145,12 @@ class Walker:
         return Walk(after._replace(z=z, phase=phase, steps=after.steps - is_free), done, level, dips, bridges)
 
     def _kicked(self, z: Values, kicks: ByState) -> Values:
-        return tuple(self._kick(i, v, kicks[i]) if i in kicks else v for i, v in enumerate(z))
-
-    def _kick(self, i: int, v: Scalar, kick: Scalar) -> Scalar:
-        return either(self.logged[i], v + kick, v * jnp.exp(kick))
-
-    def _volatility(self, i: int) -> Scalar:
-        """The change in a gap, at the threshold, for each unit of B."""
-        return either(self.logged[i], 1.0, self.thresholds[i])
+        return tuple(_kick(self.logged[i], v, kicks[i]) if i in kicks else v for i, v in enumerate(z))
 
     def _bridge(self, walk: Walk, i: int, end: Scalar, z: Values) -> passage.Bridge:
-        t, threshold = walk.integrator.t, self.thresholds[i]
-        first, last = (passage.gap(at[i], self.logged[i], threshold) for at in (walk.integrator.z, z))
-        variance = (self.noise.sigmas.get(i, 0.0) * self._volatility(i)) ** 2 * (end - t)
+        t, threshold, logged = walk.integrator.t, self.thresholds[i], entry(self.logged, z, i)
+        first, last = (passage.gap(entry(at, z, i), logged, threshold) for at in (walk.integrator.z, z))
+        variance = (_of_element(self.noise.sigmas, z, i) * _volatility(logged, threshold)) ** 2 * (end - t)
         return passage.next_bridge(walk.bridges[i], t, end - t, first, last, variance)
 
     def _observer(self, begin: Scalar, end: Scalar, first: ByState, second: ByState) -> loop.Observer:
@@ -166,17 +159,32 @@ class Walker:
         def observe(dips: Any, t: Scalar, z: Values, h: Scalar, step: Step) -> Any:
             found = {}
             for i, threshold in self.thresholds.items():
-                ends, slopes = (z[i], step.end[i]), [slope[i] for slope in step.slopes]
-                if i in first:
-                    drift = (first[i] + second[i]) / (end - begin)
-                    ends = tuple(self._kick(i, v, drift * (at - begin) - first[i]) for v, at in zip(ends, (t, t + h)))
-                    slopes = [slope + h * drift * self._volatility(i) for slope in slopes]
-                gaps = (passage.gap(v, self.logged[i], threshold) for v in ends)
+                logged, *cubic = (entry(each, z, i) for each in (self.logged, z, step.end, *step.slopes))
+                ends, slopes = cubic[:2], cubic[2:]
+                if locate(z, i)[0] in first:
+                    early, late = _of_element(first, z, i), _of_element(second, z, i)
+                    drift = (early + late) / (end - begin)
+                    ends = [_kick(logged, v, drift * (at - begin) - early) for v, at in zip(ends, (t, t + h))]
+                    slopes = [slope + h * drift * _volatility(logged, threshold) for slope in slopes]
+                gaps = (passage.gap(v, logged, threshold) for v in ends)
                 found[i] = passage.first_dip(dips[i], passage.Dip(t, h, *gaps, *slopes))
             return found
 
         return observe
 
 
+def _kick(logged: Any, v: Scalar, kick: Scalar) -> Scalar:
+    return either(logged, v + kick, v * jnp.exp(kick))
+
+
+def _volatility(logged: Any, threshold: Scalar) -> Scalar:
+    """The change in a gap, at the threshold, for each unit of B."""
+    return either(logged, 1.0, threshold)
+
+
+def _of_element(values: ByState, z: Values, i: int) -> Scalar:
+    return entry([values.get(k, 0.0) for k in range(len(z))], z, i)
+
+
 def _stream(state: int) -> np.uint32:
-    return np.uint32(brownian.PASSAGE + state)
+    return np.uint32(brownian.PASSAGE) + brownian.stream_of(state)

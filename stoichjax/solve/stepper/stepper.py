@@ -13,10 +13,10 @@ from stoichjax.models import schedule
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic.equations import Evaluated, equations_of
-from stoichjax.solve import coordinates
+from stoichjax.solve import coordinates, jacobian
 from stoichjax.solve.linear import choose, decided
 from stoichjax.solve.options import STIFF_SOLVER, methods_of
-from stoichjax.solve.packing import statewise
+from stoichjax.solve.packing import any_of, statewise
 from stoichjax.solve.stepper import control, jumps, methods, pulses, stiffness, switches
 from stoichjax.solve.stepper.methods import Step
 from stoichjax.solve.stepper.progress import (
@@ -81,7 +81,7 @@ class Stepper:
         used, h = self._length(stride, end_time)
         start, size = stop_gradient((z, used))
         atols = control.absolute_tolerances(self.model, start, self.goal.logged, self.goal.atol)
-        step = self._attempt(method, lambda t, z: self._probe(t, z, sides), t, z, used, atols)
+        step = self._attempt(method, sides, t, z, used, atols)
         judged = step._replace(**stop_gradient({name: getattr(step, name) for name in _JUDGED}))
         error = self._error(t, judged, size, start, atols)
         inside = control.in_domain(self.model, judged.end, self.goal.logged)
@@ -92,7 +92,7 @@ class Stepper:
         landing = switches.land(roots, gaps, error, accurate, size, near, stride.aim < h)
         turned = [hit | lost for hit, lost in zip(landing.reached, landing.wrong_branch)]
         sides = sides if self.has_jumps else tuple(side ^ turn for side, turn in zip(sides, turned))
-        halted, later = switches.any_of(turned if self.has_jumps else []), t + used
+        halted, later = any_of(turned if self.has_jumps else []), t + used
         if end_time is not None:
             at_end = landing.keep & (used == end_time - t)
             arrived, halted, later = at_end & is_goal, halted | (at_end & ~is_goal), jnp.where(at_end, end_time, later)
@@ -153,9 +153,13 @@ class Stepper:
         # After a quiet stretch a step can be far longer than anything that follows, so only its rounding counts.
         return jnp.finfo(h.dtype).eps ** 0.8 * h + 8 * control.least_size(t)
 
-    def _attempt(self, method: str, probe: methods.Probe, t: Scalar, z: Values, h: Scalar, atols: Values) -> Step:
+    def _attempt(self, method: str, sides: Values, t: Scalar, z: Values, h: Scalar, atols: Values) -> Step:
+        def probe(t: Scalar, z: Values) -> Evaluated:
+            return self._probe(t, z, sides)
+
         if method == STIFF_SOLVER:
-            return methods.stiff(structure_of(self.model).reads, probe, t, z, h)
+            shifter = jacobian.shifter(self.model, lambda t, z: probe(t, z).rates, self.goal.logged, sides)
+            return methods.stiff(shifter, probe, t, z, h)
         explicit = functools.partial(methods.explicit, tableau_of(method), probe, t, z, h, dense=self.dense)
         if not self._counts_stiffness:
             return explicit(None)
@@ -221,7 +225,7 @@ class Stepper:
         was_cut = size < (h - control.least_size(t) / 4 if self.uses_time else h)
         scaled = size * control.growth(method, error, accurate)
         planned = jnp.where(accurate & (was_cut | ~landing.keep), h, scaled)
-        return jnp.where(switches.any_of([*landing.wrong_branch, landing.false_root]), h / 4, planned)
+        return jnp.where(any_of([*landing.wrong_branch, landing.false_root]), h / 4, planned)
 
     def _length(self, stride: Stride, end_time: Scalar | None) -> tuple[Scalar, Scalar]:
         """The length of the next step, and the one that later steps are planned from."""
@@ -261,10 +265,10 @@ class Stepper:
         if len(step.errors) > 1:
             found = control.of_higher_order(found, in_the_living(step.errors[1]))
         # No tolerance covers what flows into an empty stage of a species, which may be rare without limit.
-        structure = structure_of(self.model)
-        for out, rate, face, is_unfed in zip(outs, step.probes[0].rates, structure.faces, structure.proportional):
-            if face and not is_unfed and out is not False:
-                found = jnp.where(out & (rate > 0), jnp.inf, found)
+        kinds = jumps.can_die_out(self.model, start), jumps.unfed(self.model, start)
+        for out, rate, mortal, is_unfed in zip(outs, step.probes[0].rates, *kinds):
+            if mortal is not False and not is_unfed and out is not False:
+                found = jnp.where(jnp.any(mortal & out & (rate > 0)), jnp.inf, found)
         return jnp.maximum(found, in_the_living(step.dense_error)) if step.dense_error else found
 
     def _through_zero(
@@ -303,5 +307,6 @@ def _first_of(until: Scalar | None, stop: Scalar | None) -> tuple[Scalar | None,
 def _phase_after(goal: Goal, phase: Array, step: Step, size: Scalar) -> Array:
     """A rise in a logarithm counts only if it is more than the solver's error."""
     climb = of_section(step.probes[-1].rates, goal.section)
-    rises = climb * size > goal.rtol * of_section(goal.logged, goal.section)
+    logged = [jnp.broadcast_to(log, v.shape) if v.ndim else log for log, v in zip(goal.logged, step.end)]
+    rises = climb * size > goal.rtol * of_section(logged, goal.section)
     return jnp.where(climb < 0, FALLING, jnp.where(rises & (phase == FALLING), RISING, phase))

@@ -6,13 +6,14 @@ and costs fewer steps than letting the error control find each kink.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.models.base import Scalar, Values
 from stoichjax.solve.linear import decided
+from stoichjax.solve.packing import any_of
 
 _SIGHT = 2.5  # steps; a parabola says nothing about a zero that is further ahead
 _WILD = 1e12  # an `error_ratio` from which a step's values mean nothing
@@ -54,12 +55,8 @@ def land(
         jnp.where(keep, jnp.where(hit | (root > _SIGHT), jnp.inf, root - 1), jnp.where(past, root, jnp.inf))
         for root, hit, past in zip(roots, reached, overshot)
     ]
-    nearest = functools.reduce(jnp.minimum, ahead or [jnp.full_like(size, jnp.inf)])
+    nearest = functools.reduce(jnp.minimum, [jnp.min(each) for each in ahead] or [jnp.full_like(size, jnp.inf)])
     # A gap that changes by orders of magnitude is no parabola. Its false root would recur at the same step size.
     false_root = keep & aimed & ~any_of(reached) & (nearest == jnp.inf)
     aim = jnp.where(accurate, jnp.maximum(nearest * size, slack / 2), jnp.inf)
     return Landing(keep, [keep & hit for hit in reached], wrong_branch, aim, false_root)
-
-
-def any_of(conditions: Sequence[Array]) -> Any:
-    return functools.reduce(jnp.logical_or, conditions, jnp.bool_(False))

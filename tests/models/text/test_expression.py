@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import stoichjax as sj
-from stoichjax.models.text.expression import FUNCTIONS, MAX_DEPTH, evaluate, parse
+from stoichjax.models.text.evaluation import evaluate
+from stoichjax.models.text.expression import FUNCTIONS, MAX_DEPTH, parse
 
 pytestmark = pytest.mark.usefixtures("in_float64")
 VALUES = {"x": 3.0, "y": -2.0, "n": 2.0, "h": 0.5}
