@@ -243,6 +243,7 @@ class Builder:
         self.rows, self.may_restart = rows, may_restart and not rows
         self.root = self.scope = Scope(self, 0)
         self.buffers: list[Buffer] = []
+        self.recurrences: dict[Any, Recurrence] = {}  # by their form
         self._known: dict[Any, Value] = {}
         self.member = Value("member", (), INDEX, None, self.root)
         self.length = Value("length", (), INDEX, None, self.root)  # of every series

@@ -50,11 +50,22 @@ def scanned(
     if inner.buffers or len(values) < len(inner.root.items) or len({value.dtype for value in results}) != 1:
         return None
     recurrence = Recurrence(arguments, _needed(values, results), results, carried, turns)
+    recurrence = outer.recurrences.setdefault(_form_of(recurrence), recurrence)
     row = outer.value("recur", tuple(given), results[0].dtype, recurrence, carried + turns * recurrence.width)
     starts = np.cumsum([0, *(result.size for result in found)])
     places = [start + np.arange(result.size).reshape(result.shape) for start, result in zip(starts, found)]
     last = [values_of(InRow(row, np.asarray(at))) for at in places[: len(first)]]
     return last + [InRow(row, np.add.outer(np.arange(turns) * recurrence.width, at)) for at in places[len(first) :]]
+
+
+def _form_of(body: Recurrence) -> Any:
+    """What equal recurrences share, so that they are computed once."""
+    numbers = {value: k for k, value in enumerate([*body.arguments, *body.values])}
+
+    def named(values: Sequence[Value]) -> tuple[Any, ...]:
+        return tuple((numbers[value] if value in numbers else value.data.tobytes(), value.dtype) for value in values)
+
+    return tuple((v.op, v.dtype, named(v.args)) for v in body.values), named(body.results), body.carried, body.turns
 
 
 def _needed(values: list[Value], results: list[Value]) -> list[Value]:

@@ -32,7 +32,7 @@ class Structure:
     Attributes:
         accumulators: For each state, whether it only adds up, as a harvest does. Nothing reads such a state, and events
             at most add to it. If all states are like that there is nothing else to study, and none counts.
-        switches: How many minima and comparisons the rates have, at which they change their form.
+        switches: How many minima and comparisons of scalars the rates have, at which they change their form.
     """
 
     def __init__(self, model: Model, rates: Equations, domain: Equations, events: tuple[Equations, ...]) -> None:
@@ -48,7 +48,7 @@ class Structure:
             for i, new in enumerate(event.outputs):
                 read |= new.uses - {i} if _adds_to(new, i) else new.uses | {i}
         self.accumulators = np.repeat([bool(read - {TIME}) and i not in read for i in range(n)], self._sizes)
-        self.switches = len(rates.signs)
+        self.switches = len(rates.watched)
         self._orders_of = functools.cache(self._trials_of)
 
     @functools.cached_property

@@ -25,9 +25,21 @@ from stoichjax.solve.linear import pinned
 from stoichjax.solve.packing import statewise
 
 RUN_OUT = -1e30
-# Powers of the floor. A species with stages is shown no fainter than the first, and a pool with what feeds it than the
-# second. Inflow below the third is the floor's own doing, unless it comes from such a face: then the fourth holds.
-_SPECIES_LEVEL, _POOL_LEVEL, _LEAST_INFLOW, _LEAST_INFLOW_WITHIN = 0.85, 0.7, 0.5, 0.925
+# Powers of the floor. Inflow below the first is the floor's own doing, unless it comes from a raised face: then the
+# second holds.
+_LEAST_INFLOW, _LEAST_INFLOW_WITHIN = 0.5, 0.925
+
+
+class _Levels(NamedTuple):
+    """Powers of the floor."""
+
+    species: float  # a species with stages is shown no fainter than this
+    pool: float  # nor a pool, with what feeds it
+    gain: float  # far above both
+
+
+_LEVELS = _Levels(0.85, 0.7, 0.5)
+_SPREAD_LEVELS = _Levels(0.4, 0.3, 0.2)  # the cells of a column may differ by fifty orders of magnitude
 
 
 class View(NamedTuple):
@@ -45,6 +57,15 @@ def floor_of(value: Any) -> float:
     differentiated twice without overflow. The logarithm itself is free to fall further.
     """
     return 1e-100 if jnp.result_type(value) == np.float64 else 1e-17
+
+
+def faint_gain(model: Model, like: Scalar) -> float:
+    """A smaller gain of a raised density comes from its own face, and was raised with it."""
+    return floor_of(like) ** _levels(model, like).gain
+
+
+def _levels(model: Model, like: Scalar) -> _Levels:
+    return _SPREAD_LEVELS if is_large(model) and jnp.result_type(like) == np.float64 else _LEVELS
 
 
 def has_zeros(model: Model, start: Values) -> bool:
@@ -127,7 +148,7 @@ def _raised(model: Model, z: Values, logged: Values) -> tuple[Values, Values, Va
     raised, lifts = list(z), list[Scalar]([0.0] * len(z))
     least_inflow: list[Any] = [floor**_LEAST_INFLOW] * len(z)
     for face in sorted({face for face in structure.faces if len(face) > 1}):
-        level = math.log(floor) * (_SPECIES_LEVEL if face in structure.species else _POOL_LEVEL)
+        level = math.log(floor) * (_LEVELS.species if face in structure.species else _LEVELS.pool)
         top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, (either(logged[i], z[i], 0.0) for i in face)))
         is_faint = (top < level) & (top > RUN_OUT / 2)
         for i in face:
@@ -150,7 +171,8 @@ def _raised_groups(model: Model, z: Values, logged: Values) -> tuple[Values, Val
         return z, [0.0] * len(z), [floor**_LEAST_INFLOW] * len(z)
     heights = arranged(model, [either(log, v, jnp.zeros_like(v)) for v, log in zip(z, logged)])
     tops = jnp.max(groups.gathered("max", jax.lax.stop_gradient(heights))[_padded(faces)], axis=1)
-    levels = math.log(floor) * np.array([_SPECIES_LEVEL if face in species else _POOL_LEVEL for face in faces])
+    powers = _levels(model, z[0])
+    levels = math.log(floor) * np.array([powers.species if face in species else powers.pool for face in faces])
     is_there = tops > RUN_OUT / 2
     lifts = jnp.append(jnp.where(is_there & (tops < levels), levels - tops, 0), 0)
     within = jnp.append(is_there & (tops < math.log(floor) * _LEAST_INFLOW / 2), False)

@@ -71,9 +71,9 @@ class Equations:
         signs = [node for node in self.nodes if node.op == "sign"]
         jumps = [node for node in signs if node.data == tracing.JUMP or _turns_at(node) in self.nudged]
         # A kink in time alone is not held, as the pulse guard ends steps on it.
-        # Nor are those of a whole array, which are so many that the error control passes them sooner.
-        kinks = [node for node in signs if node.data == tracing.KINK and node.uses != {TIME} and not node.shape]
+        kinks = [node for node in signs if node.data == tracing.KINK and node.uses != {TIME}]
         self.signs = [node for node in signs if node in jumps or node in kinks]
+        self.watched = [node for node in self.signs if not node.shape]  # by `kinks`
         self.sums = long_sums(self.nodes) if keeps_arrays else []
         self.levels = [node for node in self.nodes if node.op == "level"]
         self.has_jumps = bool(jumps or self.levels)
@@ -139,9 +139,9 @@ def with_sums(model: Model, t: Scalar, state: Values, sums: Values | None, sides
 def rates(model: Model, t: Scalar, state: Values) -> Values:
     """What to call in place of `model.rhs`. In a block of `kinks`, a comparison that makes a jump counts as one."""
     equations = equations_of(model, state)
-    if not (is_watched() and equations.signs):
+    if not (is_watched() and equations.watched):
         return probe(model, t, state).rates
-    values = evaluate(equations.nodes, inputs_at(model, t, state), {}, equations.nudged, equations.signs, choose_side)
+    values = evaluate(equations.nodes, inputs_at(model, t, state), {}, equations.nudged, equations.watched, choose_side)
     return methods.like(state, [values[node] for node in equations.outputs])
 
 

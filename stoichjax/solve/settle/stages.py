@@ -50,7 +50,7 @@ NO_REASON = -1
 _PATH_RTOL = 1e-2  # of the search's: on a continuum no error dies away
 _WEAK_CHAOS = 1.0  # a lower stretch from peak to peak may be the solver's own doing
 _TIGHTER, _LONGER = 1e-3, 4  # the tolerance and the budget of the run that such chaos must survive
-_LARGE_PATH_RTOL, _BRIEF = 0.1, 400  # for a large model: as `_PATH_RTOL`, and the budget of its first plain run
+_BRIEF = 1500  # the budget of a large model's first plain run
 _LONGEST = 8  # budgets, for the last plain run of a forced member
 _AUDITED = ("period", "repeats", "low", "high", "mean")  # the fields of a result that the audit gives
 
@@ -313,7 +313,7 @@ class _PlainStages(_Stages):
         if settings.may_stiffen:
             settings = settings.stiffened()
         super().__init__(engine, model, settings, rows, _unsettled)
-        self.path_rtol = max(_LARGE_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
+        self.path_rtol = settings.rtol
         everyone = np.flatnonzero(engine.map(_is_possible, model, settings, rows))
         self.settled.outcome[everyone] = UNRESOLVED
         self.settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _BRIEF))

@@ -19,7 +19,7 @@ from stoichjax.models.inspect import signed_like
 from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Evaluated
-from stoichjax.solve.coordinates import RUN_OUT, either, floor_of, logarithm, ran_out, view
+from stoichjax.solve.coordinates import RUN_OUT, either, faint_gain, floor_of, logarithm, ran_out, view
 from stoichjax.solve.linear import choose
 from stoichjax.solve.packing import any_of, flags_like, statewise
 
@@ -51,24 +51,25 @@ def after_events(model: Model, t: Scalar, z: Values, logged: Values, recurring: 
             continue
         seen = view(model, z, logged)
         parts = zip(equations.after_event(model, k, t, seen.state), z, *seen, logged, signed_like(model, z))
-        jumped = tuple(v if new is x else _set_to(new, v, x, *rest) for new, v, x, *rest in parts)
+        jumped = tuple(v if new is x else _set_to(model, new, v, x, *rest) for new, v, x, *rest in parts)
         z = choose(schedule.next_time(event, t, recurring) <= t + schedule.rounding(t), jumped, tuple(z))
     return z
 
 
-def _set_to(new: Scalar, z: Scalar, x: Scalar, lift: Scalar, least_inflow: Scalar, logged: Any, signed: bool) -> Scalar:
+def _set_to(
+    model: Model, new: Scalar, z: Scalar, x: Scalar, lift: Scalar, least_inflow: Scalar, logged: Any, signed: bool
+) -> Scalar:
     """Taking more than there is leaves nothing. A density below the floor is diluted in proportion, or topped up."""
     if signed:
         return new
     new, scaled = jnp.where(new < 0, 0, new), (x <= floor_of(x)) & (new < least_inflow)
-    topped_up = logarithm(new) - _lift_of_source(new, lift)
+    topped_up = logarithm(new) - _lift_of_source(model, new, lift)
     as_logarithm = jnp.maximum(jnp.where(scaled, z + logarithm(new / x), topped_up), RUN_OUT)
     return either(logged, as_logarithm, jnp.where(scaled, 0, new))
 
 
-def _lift_of_source(gain: Scalar, lift: Scalar) -> Scalar:
-    """A faint gain comes from the density's own face, and was raised with it."""
-    return jnp.where(gain < floor_of(gain) ** 0.5, lift, 0)
+def _lift_of_source(model: Model, gain: Scalar, lift: Scalar) -> Scalar:
+    return jnp.where(gain < faint_gain(model, gain), lift, 0)
 
 
 def cross(probe: Probe, t: Scalar, z: Values, sides: Values, reach: Scalar, behind: Scalar) -> Crossing:
@@ -118,7 +119,7 @@ def refilled(model: Model, z: Values, logged: Values, rates: Values, dt: Scalar)
         if log is False or has_no_inflow:
             return v, rate
         inflow, overtaken = stop_gradient(x * rate), log & (v > RUN_OUT / 2) & (rate * dt > 2)
-        return choose(overtaken, (jnp.log(inflow * dt) - _lift_of_source(inflow, lift), 1 / dt), (v, rate))
+        return choose(overtaken, (jnp.log(inflow * dt) - _lift_of_source(model, inflow, lift), 1 / dt), (v, rate))
 
     seen, proportional = view(model, z, logged), unfed(model, z)
     levels, slopes = zip(*statewise(at_least_inflow, z, rates, seen.state, seen.lifts, logged, proportional))
@@ -134,7 +135,7 @@ def coming_back(model: Model, z: Values, logged: Values, inflow: Values, dt: Sca
     def returned(v: Scalar, rate: Scalar, atol: Scalar, lift: Scalar, out: Any, has_no_inflow: bool) -> Scalar:
         if out is False or has_no_inflow:
             return v
-        is_faint = rate < floor_of(rate) ** 0.5
+        is_faint = rate < faint_gain(model, rate)
         level = jnp.log(jnp.where(is_faint, rate, jnp.maximum(rate * dt, atol))) + jnp.where(
             is_faint, jnp.log(dt) - lift, 0
         )
