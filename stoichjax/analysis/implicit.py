@@ -67,7 +67,7 @@ def at_equilibrium(model: Model, settings: Settings, start: Values, point: Orbit
     def rates_and_quantities(inputs: Array) -> tuple[Array, Array]:
         changed, z = with_vector(model, inputs[n:]), inputs[:n]
         rates = jnp.stack(field(changed, jnp.zeros_like(z[0]), tuple(z), logged))
-        both = jnp.concatenate([rates, path.quantities_at_rest(changed, z, logged, adds_up)])
+        both = jnp.concatenate([rates, path.quantities_at_rest(changed, z, logged, adds_up, settings.watched)])
         return both, both
 
     inputs = jnp.concatenate([point.z, parameter_vector(model, point.z)])
@@ -90,8 +90,8 @@ def _local(model: Model, settings: Settings, orbit: Orbit, values: Array, slopes
     isolated = norm(inverse) < 1 / precision_of(values).neutral
     rates = iter(values[1 + 3 * n :])
     growing = jnp.array([next(rates) != 0 if each else False for each in adds_up])
-    levels, dead = (path.of_states(states, adds_up) for states in (jnp.array(adds_up), orbit.gone & ~adds_up))
-    by_path = (levels | ~isolated) & ~path.of_states(growing, adds_up) & ~dead
+    levels, dead = (path.of_states(states, values) for states in (jnp.array(adds_up), orbit.gone & ~adds_up))
+    by_path = (levels | ~isolated) & ~path.of_states(growing, values) & ~dead
     slopes = jnp.where(dead[:, None], 0, slopes)
     return Local(path.as_reported(values, orbit.gone, jnp.array(adds_up), adds_up), slopes, by_path, growing)
 

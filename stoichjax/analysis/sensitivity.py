@@ -1,6 +1,7 @@
 """Normalized sensitivity indices of an attractor, at one point."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -32,6 +33,7 @@ from stoichjax.models.inspect import row_of, start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
 from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.models.watching import numbers_of, watched_for
 from stoichjax.results import provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import encode, field
@@ -84,10 +86,14 @@ class _Solution(NamedTuple):
 
 
 def quantity_index(model: Model, of: str) -> int:
-    """The place of `of` in `shooting.quantity_names`. A state's bare name stands for its mean."""
-    names = shooting.quantity_names(model)
-    if of not in (*names, *model.states):
-        raise unknown("quantity", of, [*names, *model.states])
+    """The place of `of` in `shooting.quantity_names`. A bare name stands for its mean.
+
+    That of a derived quantity holds where the settings watch what `watched_for` gives.
+    """
+    watched = watched_for(model, of)
+    names = shooting.quantity_names(model, watched)
+    if of not in (*names, *model.states, *watched):
+        raise unknown("quantity", of, [*shooting.quantity_names(model, numbers_of(model)), *model.states])
     if not model.parameters:
         raise InputError(f"{name_of(model)} has no parameters, so it has no sensitivities.")
     return names.index(of if of in names else suffixed(of, "mean"))
@@ -106,8 +112,8 @@ def sensitivity(
     """Exact indices (dV/dp)(p/V) for every parameter, on the attractor that the start leads to.
 
     Args:
-        of: "period"; "x_min", "x_max" or "x_mean" for a state x; "x" for its value at an equilibrium; or
-            "x_rate" for the rate of a state that only adds up.
+        of: "period"; "x_min", "x_max" or "x_mean" for a state or a derived quantity x; "x" for its value at an
+            equilibrium; or "x_rate" for the rate of a state that only adds up.
         central: Also compute Wang's 1% central differences, from two more solves for each parameter.
         unstable: Take the cycle nearest to the start, or for "x" the equilibrium, whatever its stability.
 
@@ -182,21 +188,24 @@ def _doubt(
 
 def _solve(model: Model, start: Values, of: str, unstable: bool, options: Options | None) -> _Solution:
     start, k = tuple(map(np.float64, start)), quantity_index(model, of)
-    if of in model.states:
+    watched = watched_for(model, of)
+    if _is_bare(model, of):
         require_autonomous(model, "The sensitivity of an equilibrium")
     if methods.is_large(model):
         return _along_path(model, start, of, unstable, options)
     if unstable:
-        reached, settings = None, shooting_settings(model, start, options)
+        reached, settings = None, dataclasses.replace(shooting_settings(model, start, options), watched=watched)
         local, gaps = _near_start(model, start, of, settings)
     else:
         result, settings = settled(model, start, options)
-        reached = result.settled
+        reached, settings = result.settled, dataclasses.replace(settings, watched=watched)
         local, gaps = _where_settled(model, start, of, result, settings)
     value, slopes, by_path = local.values[k], local.slopes[k, : len(model.parameters)], bool(local.by_path[k])
     if by_path and reached is not None:
         one = take((row_of(model, start), reached, local.growing), None)
         value, slopes = take(path_slopes(Engine(lanes=1), model, settings, k, *one), 0)
+    if watched and not np.isfinite(value) and not by_path:
+        raise NoAnswerError(f"{watched[0]} has no finite value on this attractor, or depends on what only adds up.")
     if np.isnan(value) and not by_path:
         state = of if of in model.states else of.rpartition("_")[0]
         raise NoAnswerError(f"{state} only adds up, and never stops. Ask for its rate, {state}_rate.")
@@ -225,9 +234,10 @@ def _along_path(model: Model, start: Values, of: str, unstable: bool, options: O
     result, settings = settled(model, start, options)
     if result.outcome == member.EQUILIBRIUM and of == "period":
         raise no_cycle(model, result.settled.orbit, settings)
-    if result.outcome == member.CYCLE and of in model.states:
+    if result.outcome == member.CYCLE and _is_bare(model, of):
         raise NoAnswerError(f"The orbit settles on a cycle, so {of} has no one value. Ask for {suffixed(of, 'mean')}.")
     one = take((row_of(model, start), result.settled, accumulators(model) & ~result.totalled), None)
+    settings = dataclasses.replace(settings, watched=watched_for(model, of))
     value, slopes = take(path_slopes(Engine(), model, settings, quantity_index(model, of), *one), 0)
     if value == 0:
         raise NoAnswerError(f"{of} is 0 on this attractor, so it has no normalized index.")
@@ -237,8 +247,13 @@ def _along_path(model: Model, start: Values, of: str, unstable: bool, options: O
     return _Solution(float(value * share), slopes * share, 1.0, True)
 
 
+def _is_bare(model: Model, of: str) -> bool:
+    """Whether it asks for a value at an equilibrium."""
+    return of in (*model.states, *watched_for(model, of))
+
+
 def _near_start(model: Model, start: Values, of: str, settings: Settings) -> tuple[implicit.Local, np.ndarray]:
-    if of in model.states:
+    if _is_bare(model, of):
         return _equilibrium(model, start, _nearest_equilibrium(model, start, settings), settings)
     return _cycle(model, start, *shoot_from(model, start, settings), settings)
 
@@ -251,7 +266,7 @@ def _where_settled(
         if of == "period":
             raise no_cycle(model, reached.orbit, settings)
         return _equilibrium(model, start, reached.orbit, settings)
-    if of in model.states and not accumulators(model)[list(model.states).index(of)]:
+    if _is_bare(model, of) and of not in itertools.compress(model.states, accumulators(model)):
         raise NoAnswerError(
             f"The orbit settles on a cycle, so {of} has no one value. Ask for {of}_mean, {of}_min or {of}_max, "
             "or for the equilibrium nearest to the start with unstable (--unstable)."

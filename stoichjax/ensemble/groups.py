@@ -15,7 +15,7 @@ from stoichjax.ensemble.workers import Work, Workers
 from stoichjax.models.base import Model
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
-from stoichjax.solve.settle.stages import AttractorResult, attractors, has_settled, retries, take
+from stoichjax.solve.settle.stages import AttractorResult, as_settled, attractors, has_settled, retries, take
 
 _BRIEF = 16  # one part in so many of the budget of steps
 
@@ -37,7 +37,7 @@ def settled_groups(engine: Engine, model: Model, settings: Settings, rows: np.nd
         for group in settled_groups(engine, model, others, rows[again]):
             yield group._replace(which=np.flatnonzero(again)[group.which])
     if kept.any():
-        yield Group(np.flatnonzero(kept), settings, take(result, kept))
+        yield Group(np.flatnonzero(kept), as_settled(model, settings), take(result, kept))
 
 
 def soon_settled_groups(engine: Engine, model: Model, settings: Settings, rows: np.ndarray) -> Iterator[Group]:

@@ -9,13 +9,19 @@ import numpy as np
 from stoichjax.analysis.invaders import absent_groups
 from stoichjax.errors import InputError, unknown
 from stoichjax.models.base import Model
-from stoichjax.models.inspect import start_names
+from stoichjax.models.indices import suffixed
+from stoichjax.models.inspect import by_element, start_names
 from stoichjax.models.structure import accumulators, signed_states, structure_of
 
 
 class Invader(NamedTuple):
     name: str  # the first that was given, after which its fields are called
     states: tuple[int, ...]  # the places of all its stages and stores
+
+    @property
+    def fields(self) -> tuple[str, str]:
+        """Those of its growth when rare, and of the standard error."""
+        return suffixed(self.name, "invasion"), suffixed(self.name, "invasion_error")
 
     def face(self, model: Model) -> np.ndarray:
         return np.isin(np.arange(len(model.states)), self.states)
@@ -38,7 +44,7 @@ def invader_of(model: Model, given: Any, init: Mapping[str, Any] | None, varied:
             raise unknown("state", name, states)
         named |= elements
     groups = species_of(model)
-    for i in np.flatnonzero(named & ~groups.any(axis=0)):
+    for i in np.flatnonzero(named & ~groups.any(axis=0)).tolist():
         raise InputError(f"{states[i]} cannot invade, as {_why_no_species(model, i)}. Name a species.")
     chosen = groups[(groups & named).any(axis=1)]
     declared = {states[i].partition("[")[0] for i in np.flatnonzero(named)}
@@ -50,8 +56,9 @@ def invader_of(model: Model, given: Any, init: Mapping[str, Any] | None, varied:
     face = chosen.any(axis=0)
     if (face | structure.accumulators).all():
         raise InputError(f"Without {names[0]} the model has nothing left to invade. Add the residents to it.")
-    for key, state in start_names(model).items():
-        if face[states.index(state)] and (key in varied or any((init or {}).get(each) for each in (key, state))):
+    varied = by_element(model, dict.fromkeys(varied))
+    for (key, state), inside in zip(start_names(model).items(), face):
+        if inside and (key in varied or any(np.any((init or {}).get(each, 0)) for each in (key, state))):
             raise InputError(f"The invader is left out of the run, so {state} takes no start. Do not set or vary it.")
     return Invader(names[0].replace(" ", ""), tuple(np.flatnonzero(face).tolist()))
 

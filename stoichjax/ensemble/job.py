@@ -13,20 +13,25 @@ from jax import Array
 from stoichjax.analysis import implicit
 from stoichjax.analysis.path_slopes import path_slopes
 from stoichjax.analysis.sensitivity import quantity_index
+from stoichjax.analysis.watched import by_column, on_attractors
 from stoichjax.ensemble.basins import basins
 from stoichjax.ensemble.exponents import exponents
+from stoichjax.ensemble.invaders import Invader
 from stoichjax.ensemble.lanes import settle_all
 from stoichjax.errors import InputError
+from stoichjax.models import watching
 from stoichjax.models.base import Model, declared_parameters, state_variables, states_of
 from stoichjax.models.indices import Variable, as_arrays
 from stoichjax.models.inspect import by_element, start_names, unpack
 from stoichjax.models.methods import is_large
 from stoichjax.models.structure import accumulators, signed_states
+from stoichjax.models.watching import classified_by, columns_of, watched_for
 from stoichjax.results import described, flags
 from stoichjax.runtime import float64
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
+from stoichjax.solve.settle.invader import invader_growth
 from stoichjax.solve.settle.irregular import MOTIONS, REASONS
 from stoichjax.solve.settle.measure import Settled
 from stoichjax.solve.settle.member import (
@@ -35,6 +40,7 @@ from stoichjax.solve.settle.member import (
     INFEASIBLE,
     OUTCOMES,
 )
+from stoichjax.solve.settle.rhythm import has_rhythms, peak_intervals
 from stoichjax.solve.settle.stages import AttractorResult, attractors, has_settled, retries, take
 
 NO_CODE = -1  # in a field of codes: no value. In `outcome`: not computed yet.
@@ -97,6 +103,9 @@ class Job:
     sensitivity: str | None = None
     lyapunov: bool = False
     starts: int = 0  # how many to spread over the domain in each cell, its own among them
+    invader: Invader | None = None
+    watched: tuple[str, ...] = ()
+    verdicts_only: bool = False  # as for the further starts of a cell
 
     def fields(self) -> dict[str, Field]:
         model, nan, no_code = self.model, np.dtype(self.precision).type(np.nan), np.int8(NO_CODE)
@@ -109,7 +118,7 @@ class Job:
         for each in states:
             found |= {f"{each.name}_{k}": Field(nan, described("", units[each]), each) for k in ("min", "max", "mean")}
             found[f"{each.name}_persists"] = Field(np.False_, {}, each)
-        for name in model.watched:
+        for name in classified_by(model):
             found[f"{name}_min"] = Field(nan, described("", model.derived_units.get(name, "")))
         for name in model.classify(
             {name: np.full((0, *each.variable.shape), each.blank) for name, each in found.items()}
@@ -130,6 +139,17 @@ class Job:
             for each in states:
                 about = described(f"share of starts from which {each.name} persists", "")
                 found[f"{each.name}_basin"] = Field(nan, about, each)
+        if self.invader:
+            meanings = f"growth of {self.invader.name} when rare", "its standard error"
+            for name, meaning in zip(self.invader.fields, meanings):
+                found[name] = Field(nan, described(meaning, f"1/{model.time_unit or 'time'}"))
+        if has_rhythms(model, self.settings):
+            found["peak_interval"] = Field(nan, described("mean time between major peaks", model.time_unit))
+        for column in columns_of(model, self.watched):
+            for name in map(column.name, column.kinds):
+                if name in found and column.source not in classified_by(model):
+                    raise InputError(f"A sweep has a field {name} already, so {column.source} needs another name.")
+                found[name] = Field(nan, described(*watching.about(model, column)), column.variable)
         return found
 
     def rows(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -140,10 +160,14 @@ class Job:
             rows = self.rows(cells)
             found = self._compute(rows, self.settings, engine)
             if self.starts:
-                plain = Job(self.model, self.start, self.settings, self.precision)
-                settle = functools.partial(plain._compute, settings=self.settings, engine=engine)
-                found |= basins(engine, self.model, self.settings, rows, self.starts, settle)
+                settle = functools.partial(self.verdicts, engine)
+                found |= basins(engine, self.model, self.settings, rows, self.starts, settle, self.invader)
             return found
+
+    def verdicts(self, engine: Engine, rows: np.ndarray) -> Fields:
+        """The fields that every sweep has, with nothing that was asked for besides."""
+        plain = Job(self.model, self.start, self.settings, self.precision, verdicts_only=True)
+        return plain._compute(rows, self.settings, engine)
 
     def _compute(self, rows: np.ndarray, settings: Settings, engine: Engine) -> Fields:
         found = {name: np.full((len(rows), *each.variable.shape), each.blank) for name, each in self.fields().items()}
@@ -154,6 +178,13 @@ class Job:
             batch.differentiate(self.sensitivity)
         if self.lyapunov:
             found["lyapunov"][:] = exponents(engine, self.model, settings, rows, result)
+        if self.invader:
+            (rate, error), face = self.invader.fields, self.invader.face(self.model)
+            found[rate][:], found[error][:] = invader_growth(engine, self.model, settings, rows, result, face)
+        if "peak_interval" in found and not self.verdicts_only:
+            found["peak_interval"][:] = peak_intervals(engine, self.model, settings, rows, result)
+        if self.watched:
+            batch.watch(self.watched)
         for again, others in retries(self.model, settings, rows, result):
             for name, column in self._compute(rows[again], others, engine).items():
                 found[name][again] = column
@@ -190,10 +221,15 @@ class _Batch:
         columns["persists"] = has_run[:, None] & (alive | signed_states(model))
         for kind, values in columns.items():
             put_elements(found, f"{{}}_{kind}", state_variables(model), values, slice(None))
-        for name, values in zip(model.watched, result.low[:, len(model.states) :].T):
+        for name, values in zip(classified_by(model), result.low[:, len(model.states) :].T):
             found[f"{name}_min"][:] = values
         for name, codes in model.classify(found).items():
             found[name] = np.where(settled, codes, NO_CODE).astype(np.int8)
+
+    def watch(self, watched: tuple[str, ...]) -> None:
+        which, levels = on_attractors(self.engine, self.model, self.settings, watched, self.rows, self.result)
+        for column, kind, values in by_column(self.model, watched, levels):
+            self.found[column.name(kind)][which] = values.reshape(len(which), *column.variable.shape)
 
     def differentiate(self, of: str) -> None:
         k, outcome = quantity_index(self.model, of), self.found["outcome"]
@@ -202,15 +238,16 @@ class _Batch:
             return
         which = which[np.argsort(outcome[which], kind="stable")]  # like ones side by side, as lanes wait for each other
         rows, reached = take((self.rows, self.result.settled), which)
+        settings = dataclasses.replace(self.settings, watched=watched_for(self.model, of))
         if is_large(self.model):
             values, by_path = np.empty((len(which), len(self.model.parameters))), which >= 0
             growing = accumulators(self.model) & ~self.result.totalled[which]
         else:
-            results = self.engine.map(indices, self.model, self.settings, rows, reached, shared=(k,))
+            results = self.engine.map(indices, self.model, settings, rows, reached, shared=(k,))
             values, by_path, growing = map(np.array, results)
         if by_path.any():
             rows, reached = take((rows, reached), by_path)
-            value, slopes = path_slopes(self.engine, self.model, self.settings, k, rows, reached, growing[by_path])
+            value, slopes = path_slopes(self.engine, self.model, settings, k, rows, reached, growing[by_path])
             values[by_path] = slopes * rows[:, : values.shape[1]] / np.where(value == 0, np.nan, value)[:, None]
         put_elements(self.found, "sensitivity_{}", list(declared_parameters(self.model)), values, which)
 

@@ -23,10 +23,13 @@ from stoichjax.ensemble.workers import Local
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown, whole
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, states_of
-from stoichjax.models.inspect import declared, start_of
+from stoichjax.models.indices import split_key
+from stoichjax.models.inspect import start_of
+from stoichjax.models.methods import is_large
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
 from stoichjax.models.structure import accumulators
+from stoichjax.models.watching import numbers_of, watched_of
 from stoichjax.results import described, flags, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.engines import Engine
@@ -89,6 +92,8 @@ def orbit_diagram(
         if name in _OWN_COLUMNS:
             raise InputError(f"The result has a column {name!r} of its own. Rename that in the model.")
     count = 0 if starts is None else whole("starts", starts, 2, MAX_STARTS)
+    if count and is_large(model):
+        raise InputError("starts (--starts) needs a model of at most 24 states. Try other starts with init (--init).")
     job = _OrbitJob(job_for(model, start, grid, options), names, whole("peaks", peaks, 1, 100_000), count)
     if (most := grid.size * max(count, 1) * len(names) * 2 * job.peaks) > MAX_POINTS:
         raise InputError(
@@ -105,9 +110,9 @@ def orbit_diagram(
 
 
 def fill_for(
-    model: Model, table: xr.Dataset, init: Mapping[str, float] | None, options: Options | None
+    model: Model, table: xr.Dataset, init: Mapping[str, float] | None, options: Options | None, watch: Any = None
 ) -> xr.Dataset | None:
-    """The orbit diagram of each state where the `table` of `bifurcate` has no stable branch, if there is one."""
+    """The orbit diagram of all that a `bifurcate` table shows, where that has no stable branch. It may be nowhere."""
     ((name, (low, high)),) = json.loads(table.attrs["vary"]).items()
     values = np.linspace(low, high, 2 * _FILL_VALUES + 1)[1::2]
     along, branch = table[name].values, table["branch"].values
@@ -116,6 +121,7 @@ def fill_for(
     if not len(values):
         return None
     states = [state for state, adds_up in zip(model.states, accumulators(model)) if not adds_up]
+    states += [name for name in numbers_of(model) if split_key(name)[0] in watched_of(model, watch)]
     try:
         return orbit_diagram(model, {name: values}, states, init=init, peaks=_FILL_PEAKS, options=options)
     except (InputError, NoAnswerError) as error:
@@ -128,7 +134,7 @@ def _quantities(model: Model, of: Any) -> tuple[str, ...]:
     names = (states[section_of(model)],) if of is None else (of,) if isinstance(of, str) else of
     if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
         raise InputError(f"of must name a state or a derived quantity, or list several, but is {of!r}.")
-    known = [*states, *(name for name in declared(model)[0] if name not in model.categories)]
+    known = [*states, *numbers_of(model)]
     for name in names:
         if name not in known:
             raise unknown("quantity", name, known)
@@ -269,9 +275,11 @@ def _dataset(job: _OrbitJob, grid: Grid, found: Fields) -> xr.Dataset:
     found, states = take(found, found["kind"] >= 0), states_of(model)
     columns = {name: (found["along"], about), "kind": (found["kind"], flags(KINDS))}
     for each, column in zip(job.names, found["values"].T):
-        state = states.get(each)
+        state, bare = states.get(each), split_key(each)[0]
         words = (
-            (state.meaning, state.units) if state else (model.meanings.get(each, ""), model.derived_units.get(each, ""))
+            (state.meaning, state.units)
+            if state
+            else (model.derived_meanings.get(bare, ""), model.derived_units.get(bare, ""))
         )
         columns[each] = column, described(*words)
     columns["lyapunov"] = found["lyapunov"], described("largest Lyapunov exponent", f"1/{model.time_unit or 'time'}")

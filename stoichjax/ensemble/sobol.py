@@ -14,12 +14,13 @@ from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, whole
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import check_model
+from stoichjax.models.watching import watched_for
 from stoichjax.results import by_element, described
 from stoichjax.solve.options import Options
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, OUTCOMES
 
 MAX_SAMPLES = 2**18
-_OF_A_SWEEP = ("layout", "sensitivity", "lyapunov", "refined", "fields")
+_OF_A_SWEEP = ("layout", "sensitivity", "lyapunov", "refined", "fields", "watch")
 _RESAMPLES = 400
 _LEAST_USABLE = 16
 
@@ -48,7 +49,8 @@ def sobol(
     from scipy.stats import qmc
 
     check_model(model)
-    field = quantity_names(model)[quantity_index(model, of)]
+    watched = watched_for(model, of)
+    field = quantity_names(model, watched)[quantity_index(model, of)]
     low, high = _ends(ranges)
     count, k = whole("samples", samples, _LEAST_USABLE, MAX_SAMPLES), len(low)
     if k > MAX_AXES:
@@ -59,7 +61,7 @@ def sobol(
     a, b = np.hsplit(qmc.Sobol(2 * k, rng=rng).random(count), 2)
     design = low + (high - low) * np.stack([a, b, *(np.where(np.arange(k) == i, b, a) for i in range(k))])
     points = dict(zip(ranges, design.reshape(-1, k).T))
-    members = sweep(model, points=points, init=init, options=options, device=device, progress=progress)
+    members = sweep(model, points=points, init=init, watch=watched, options=options, device=device, progress=progress)
     settled = np.isin(members["outcome"], (EQUILIBRIUM, CYCLE))  # the others have estimates at best
     values = np.where(settled, by_element(members)[field], np.nan).reshape(k + 2, count)
     exists = np.isfinite(values)

@@ -64,12 +64,16 @@ def _check_pair(grid: xr.Dataset, against: xr.Dataset) -> None:
 
 def _growth(view: GridView) -> tuple[np.ndarray, np.ndarray]:
     """With its standard error."""
-    name = f"{view.grid.attrs['invader']}_invasion"
-    return np.asarray(view.grid[name].values, float), np.asarray(view.grid[f"{name}_error"].values, float)
+    return np.asarray(_field(view, "invasion").values, float), np.asarray(_field(view, "invasion_error").values, float)
+
+
+def _field(view: GridView, suffix: str) -> xr.DataArray:
+    stem, bracket, element = view.grid.attrs["invader"].partition("[")
+    return view.grid[f"{stem}_{suffix}{bracket}{element}"]
 
 
 def _title(view: GridView, who: str) -> str:
-    units = view.grid[f"{view.grid.attrs['invader']}_invasion"].attrs.get("units", "")
+    units = _field(view, "invasion").attrs.get("units", "")
     return view.wording.with_units(f"Growth{who} when rare", units)
 
 

@@ -15,15 +15,17 @@ from jax import Array
 
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import split
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import decode, shown
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
+from stoichjax.solve.packing import entry
 from stoichjax.solve.settle.measure import Settled, vanished
 from stoichjax.solve.settle.member import forced_until, goal_of, logged_of
 from stoichjax.solve.settle.tally import tallying_solver
 from stoichjax.solve.stepper import loop
-from stoichjax.solve.stepper.methods import Step
+from stoichjax.solve.stepper.methods import Step, on_cubic
 from stoichjax.solve.stepper.progress import of_section
 
 _NOISE = 30.0  # times the tolerance: a smaller fall after a peak may be the solver's error
@@ -40,10 +42,10 @@ class Quantities:
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     def at(self, model: Model, t: Scalar, z: Values, logged: Values) -> list[Array]:
-        found = dict(zip(model.states, decode(model, z, logged)))
-        if not found.keys() >= set(self.names):
-            found |= equations.derived(model, t, shown(model, z, logged))
-        return [jnp.asarray(found[name], t.dtype) for name in self.names]
+        states, state = list(model.states), decode(model, z, logged)
+        derived = {} if set(states) >= set(self.names) else equations.derived(model, t, shown(model, z, logged))
+        values = (entry(state, state, states.index(name)) if name in states else derived[name] for name in self.names)
+        return [jnp.asarray(value, t.dtype) for value in values]
 
 
 class _Span(NamedTuple):
@@ -57,10 +59,7 @@ class _Span(NamedTuple):
 
     def at(self, t: Scalar) -> Values:
         s = jnp.clip((t - self.t) / jnp.where(self.h > 0, self.h, 1), 0, 1)
-        return tuple(
-            a + s * (b - a + (1 - s) * ((1 - s) * (da - (b - a)) - s * (db - (b - a))))
-            for a, b, da, db in zip(self.z, self.end, *self.slopes)
-        )
+        return on_cubic(self.z, self.end, self.slopes, s)
 
 
 class _Climb(NamedTuple):
@@ -143,7 +142,7 @@ def _on_attractor(
     model = unpack(model, row)[0]
     orbit = vanished(model, reached.orbit)
     logged = logged_of(model, orbit.logged, settings)
-    first = loop.begin(model, tuple(orbit.z), logged, loop.LEAVING)
+    first = loop.begin(model, split(model, orbit.z), logged, loop.LEAVING)
     return model, first, logged, jnp.minimum(reached.tolerance, settings.rtol)
 
 

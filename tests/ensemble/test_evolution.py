@@ -157,7 +157,6 @@ def test_the_grazers_ratio_on_liebigs_corner_and_on_a_cycle(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The resident dies out")
 @pytest.mark.parametrize("text", [QUOTA, STORE], ids=["quota", "store"])
 def test_a_mutant_with_a_quota_evolves_to_need_the_least_nutrient(text):
     """With deaths d = (1 + v) / 10, it needs N = d / (2 v (1 - d)), which is least where v^2 + 2 v = 9."""
@@ -166,7 +165,6 @@ def test_a_mutant_with_a_quota_evolves_to_need_the_least_nutrient(text):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The resident dies out")
 def test_the_gradient_takes_in_the_quota_under_pulses():
     found, text = sj.evolve(load(QUOTA + PULSES), "B2", "v2=v1", "1:3"), QUOTA + PULSES
     runs = (

@@ -11,6 +11,7 @@ import stoichjax as sj
 from laboratory import oracle
 from laboratory.comparison import caveats, load
 from laboratory.equations import ZERO
+from laboratory.generator import NATURAL, laboratory
 
 _RARE = -5000.0  # the logarithm of an invader
 _SAMPLES = 20_001
@@ -86,37 +87,56 @@ def growth_when_rare(run, stages):
     return None
 
 
+def in_natural_units(seed):
+    """The oracle needs numbers of order one."""
+    lab = laboratory(seed)
+    lab.units = NATURAL
+    return lab
+
+
 def _usual_cells(lab, count):
     return [{name: value for name, value in cell.items() if name not in lab.start} for cell in lab.cells[:count]]
 
 
 def _package(lab):
-    return load(lab.text()).replace(**lab.units)
+    return load(lab.text())
 
 
 def check_invasion(lab, stages, count=6):
-    """For each cell that SciPy can judge, the package's rate and SciPy's, per day."""
+    """For each cell that SciPy can judge, the package's rate and SciPy's."""
     cells = _usual_cells(lab, count)
     with caveats():
         grid = sj.sweep(_package(lab), points=cells, invader=stages[0], threads=1)
     found = []
-    for cell, rate in zip(cells, grid[f"{stages[0]}_invasion"].values * lab.units["uT"]):
-        values = cell | lab.start | dict.fromkeys(stages, 0.0) | dict.fromkeys(lab.units, 1.0)
+    for cell, rate in zip(cells, grid[f"{stages[0]}_invasion"].values):
+        values = cell | lab.start | dict.fromkeys(stages, 0.0)
         verdict, run = oracle.attractor(lab.text(), values, lab.species, lab.switches)
         if verdict.settled and (right := growth_when_rare(run, stages)) is not None:
             found.append((float(rate), right))
     return found
 
 
+def check_watched(lab, name, count=6):
+    """For each cell that SciPy can judge, the least, greatest and mean of a definition by the package and by SciPy."""
+    cells, found = _usual_cells(lab, count), []
+    with caveats():
+        grid = sj.sweep(_package(lab), points=cells, watch=name, threads=1)
+    for k, cell in enumerate(cells):
+        verdict, run = oracle.attractor(lab.text(), cell | lab.start, lab.species, lab.switches)
+        if verdict.settled:
+            found.append(([float(grid[f"{name}_{kind}"][k]) for kind in ("min", "max", "mean")], levels(run, name)))
+    return found
+
+
 def check_orbits(lab, state, count=6):
-    """Along the first varied parameter, the package's peaks or samples and SciPy's, both sorted, in natural units."""
+    """Along the first varied parameter, the package's peaks or samples and SciPy's, both sorted."""
     name, (low, high) = next(iter(lab.ranges.items()))
     values = np.geomspace(low, high, count)
     with caveats():
         diagram = sj.labels(sj.orbit_diagram(_package(lab), {name: values}, state, threads=1))
     found = []
     for value in values:
-        cell = {name: value} | lab.start | dict.fromkeys(lab.units, 1.0)
+        cell = {name: value} | lab.start
         verdict, run = oracle.attractor(lab.text(), cell, lab.species, lab.switches)
         if verdict.settled:
             ours = diagram[state].values[(diagram[name] == value) & (diagram["kind"] != "min")]
@@ -124,5 +144,5 @@ def check_orbits(lab, state, count=6):
                 right = sorted(samples(run)[:, run.model.names.index(state)])
             else:
                 right = verdict.period and peaks(run, state) or [verdict.mean[state]]
-            found.append((sorted(ours / lab.scale(state, lab.units)), right))
+            found.append((sorted(ours), right))
     return found

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 
 from stoichjax.analysis.cycles import large, shooting
 from stoichjax.analysis.cycles.shooting import Linearized
+from stoichjax.analysis.watched import of_one
 from stoichjax.errors import InputError, NoAnswerError, listed
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Values, name_of
@@ -20,14 +21,17 @@ from stoichjax.models.inspect import row_of, start_of
 from stoichjax.models.methods import is_large, split
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.structure import accumulators
+from stoichjax.models.watching import LEVELS, watched_of
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import RUN_OUT, decode, encode
+from stoichjax.solve.engines import for_one
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import irregular, member
-from stoichjax.solve.settle.measure import Orbit, faded
+from stoichjax.solve.settle.measure import Orbit, faded, vanished
 from stoichjax.solve.settle.rounds import RTOL, settings_for
-from stoichjax.solve.settle.stages import AttractorResult, attractor_of, check_attractors
+from stoichjax.solve.settle.stages import AttractorResult, as_settled, attractor_of, check_attractors
+from stoichjax.solve.settle.watch import levels_over
 from stoichjax.solve.simulate import simulate
 from stoichjax.solve.stepper import loop
 
@@ -48,8 +52,8 @@ class Cycle:
 
     Attributes:
         period: The least period.
-        min, max, mean: Of each state over a period. All are 0 for a species that dies out, and NaN for a state
-            that keeps adding up.
+        min, max, mean: Of each state, and then of each watched quantity, over a period. All are 0 for a species that
+            dies out, and NaN for a state that keeps adding up.
         multipliers: The Floquet multipliers by falling size, with the trivial 1 of an autonomous model. For a
             model of over 24 elements, only the leading ones of the survivors.
         stable: Whether every other multiplier lies inside the unit circle. A neutral cycle is not stable.
@@ -79,16 +83,22 @@ class Cycle:
 
 @float64()
 def limit_cycle(
-    model: Model, *, init: Mapping[str, float] | None = None, unstable: bool = False, options: Options | None = None
+    model: Model,
+    *,
+    init: Mapping[str, float] | None = None,
+    unstable: bool = False,
+    watch: str | Sequence[str] | None = None,
+    options: Options | None = None,
 ) -> Cycle:
     """The cycle that the orbit from the start settles on, solved by shooting.
 
     With `unstable`, nothing settles: shooting begins at the start, and finds a cycle near it whatever its stability.
+    `watch` names derived quantities whose extremes and means to add, besides those that the model watches.
 
     Raises:
         NoAnswerError: There is no such cycle, or the solve did not converge.
     """
-    start = start_of(model, init)
+    start, watched = start_of(model, init), watched_of(model, watch)
     warn_if_noisy(model, "A cycle")
     solve = _as_settled if is_large(model) else _by_shooting
     orbit, quantities, others, settings, totalled = solve(model, start, options, unstable)
@@ -100,6 +110,13 @@ def limit_cycle(
     rate = dict(zip(itertools.compress(model.states, adds_up), quantities[1 + 3 * n :].tolist()))
     every = others if settings.forced else np.insert(others, np.sum(np.abs(others) > 1), 1.0)
     state = dict(zip(model.states, state_at(model, orbit.z, orbit.logged, orbit.gone)))
+    if watched:
+        lap = float(orbit.peaks * schedule.period_of(model) if settings.forced else quantities[0])
+        point = vanished(model, orbit)
+        own = row_of(model, start), point.z, point.logged, lap
+        found = for_one(levels_over, model, dataclasses.replace(as_settled(model, settings), watched=watched), *own)
+        for kind, table in zip(LEVELS, (low, high, mean)):
+            table |= of_one(model, watched, found, kind)
     stable = bool(np.all(np.abs(others) < 1 - NEUTRAL))
     return Cycle(float(quantities[0]), low, high, mean, every, stable, state, (model, options), rate)
 

@@ -13,6 +13,7 @@ from stoichjax.models.base import Model, Scalar
 from stoichjax.models.indices import suffixed
 from stoichjax.models.inspect import with_vector
 from stoichjax.models.structure import accumulators, structure_of
+from stoichjax.models.watching import LEVELS
 from stoichjax.solve.coordinates import RUN_OUT
 from stoichjax.solve.engines import Engine, for_one
 from stoichjax.solve.linear import push_forward
@@ -37,9 +38,10 @@ class Linearized(NamedTuple):
     gap: Array
 
 
-def quantity_names(model: Model) -> list[str]:
+def quantity_names(model: Model, watched: Sequence[str] = ()) -> list[str]:
     rates = (suffixed(state, "rate") for state, adds_up in zip(model.states, accumulators(model)) if adds_up)
-    return ["period", *(suffixed(state, kind) for kind in ("min", "max", "mean") for state in model.states), *rates]
+    states, others = ([suffixed(name, kind) for kind in LEVELS for name in names] for names in (model.states, watched))
+    return ["period", *states, *rates, *others]
 
 
 def linearize(

@@ -32,6 +32,7 @@ from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, u
 from stoichjax.models.base import Model, parameters_of
 from stoichjax.models.forcing import check_forcing
 from stoichjax.models.inspect import start_of
+from stoichjax.models.methods import is_large
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
 from stoichjax.results import described, flags, provenance
@@ -45,8 +46,8 @@ _SCANNED = 129  # residents across the range
 _PLOTTED = 2  # every so many of them are the mutants of the pairwise invasibility plot
 _FEW, _COUNTED = 64, 4  # in more environments than that, the attractors are counted for every so many residents
 _COLUMNS = ("value", "kind", "convergent", "uninvadable", "corner", "curvature", "outcome", "note")
-_OWN_NAMES = (*_COLUMNS, "slopes", "state", "strategy", "environment", "resident", "mutant", "gradient", "status")
-_OWN_NAMES += ("attractors", "invasion")
+_OF_SCAN = ("gradient", "status", "attractors", "invasion")
+_OWN_NAMES = (*_COLUMNS, "slopes", "state", "strategy", "environment", "resident", "mutant", *_OF_SCAN)
 _CAVEATS = {
     EXTINCT: "The resident dies out",
     NEUTRAL: "The trait has no effect on fitness",
@@ -192,6 +193,8 @@ def _caveats(landscape: Landscape, scanned: Scan, attractors: np.ndarray, doubts
     for status, text in _CAVEATS.items():
         if (scanned.status == status).any():
             yield f"{text} {where(scanned.status == status)}."
+    if is_large(landscape.fitness.plain.model):
+        yield "In a model of over 24 elements no other attractor is sought. Try other starts with init (--init)."
     if (attractors > 1).any():
         yield (
             f"The residents have several attractors {where(attractors > 1)}. The results are for the one that the "
@@ -231,7 +234,7 @@ def _dataset(
     def codes(name: str, words: Sequence[str]) -> tuple[Any, ...]:
         return "strategy", np.array([words.index(getattr(each, name)) for each in strategies], np.int8), flags(words)
 
-    fields = {
+    fields: dict[str, Any] = {
         name: ("strategy", np.array([each.at[name] for each in strategies], float), axes[name][2]) for name in axes
     }
     fields |= {"value": ("strategy", column("value", float), resident), "kind": codes("kind", KINDS)}

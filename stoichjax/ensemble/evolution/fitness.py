@@ -19,16 +19,18 @@ from stoichjax.ensemble.groups import Group, soon_settled_groups
 from stoichjax.ensemble.invaders import Invader, species_of
 from stoichjax.ensemble.job import Fields, Job
 from stoichjax.errors import InputError
+from stoichjax.models import methods
 from stoichjax.models.base import Model
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import feasible, unpack
-from stoichjax.models.schedule import period_of
+from stoichjax.models.methods import split
 from stoichjax.models.structure import accumulators
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import field
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.settle.invader import growth_if_settled
-from stoichjax.solve.settle.measure import Settled, vanished
+from stoichjax.solve.settle.measure import Settled, lap_time, vanished
 from stoichjax.solve.settle.member import CYCLE, goal_of, logged_of
 from stoichjax.solve.settle.stages import has_settled, take
 from stoichjax.solve.stepper import loop
@@ -143,8 +145,8 @@ class Attractors:
 def _rows(job: Job, cells: Mapping[str, np.ndarray], engine: Engine) -> np.ndarray:
     """A trait such as P:C may put the start outside the domain. The species then start from less."""
     rows, species = job.rows(cells), species_of(job.model).any(axis=0)
-    if job.model.domain(job.start):
-        rows[:, -len(species) :] = engine.map(_within_domain, job.model, job.settings, rows, shared=(species,))
+    if methods.domain(job.model, job.start):
+        rows[:, -len(job.start) :] = engine.map(_within_domain, job.model, job.settings, rows, shared=(species,))
     return rows
 
 
@@ -152,12 +154,12 @@ def _within_domain(model: Model, settings: Settings, species: Array, row: Array)
     model, start = unpack(model, row)
 
     def is_outside(carry: Any) -> Array:
-        return (carry[0] < _HALVINGS) & ~feasible(model, tuple(carry[1]))
+        return (carry[0] < _HALVINGS) & ~feasible(model, split(model, carry[1]))
 
     def halved(carry: Any) -> Any:
         return carry[0] + 1, jnp.where(species, carry[1] / 2, carry[1])
 
-    return jax.lax.while_loop(is_outside, halved, (jnp.int32(0), jnp.stack(start)))[1]
+    return jax.lax.while_loop(is_outside, halved, (jnp.int32(0), joined(start)))[1]
 
 
 def _along(function: Any, model: Model, row: Array, reached: Settled, direction: Array) -> Array:
@@ -188,13 +190,13 @@ def _response(model: Model, settings: Settings, row: Array, reached: Settled, pe
     def residual(row: Array, reached: Settled) -> Array:
         changed = unpack(model, row)[0]
         orbit = vanished(changed, reached.orbit)
-        z, logged = tuple(orbit.z), logged_of(changed, orbit.logged, settings)
-        until = orbit.peaks * period_of(changed) if settings.forced else jnp.where(cycles, period, 1)
+        z, logged = split(changed, orbit.z), logged_of(changed, orbit.logged, settings)
+        until = lap_time(changed, settings, reached, period)
         goal, first = (
             goal_of(logged, None, until, settings.rtol, settings),
             loop.begin(changed, z, logged, loop.LEAVING),
         )
         last, _ = loop.run(changed, goal, first, settings.solver, jnp.where(cycles, settings.max_steps, 0))
-        return jnp.where(cycles, jnp.stack(last.z) - orbit.z, jnp.stack(field(changed, first.t, z, logged)))
+        return jnp.where(cycles, joined(last.z) - orbit.z, joined(field(changed, first.t, z, logged)))
 
     return _along(residual, model, row, reached, direction)

@@ -12,6 +12,7 @@ from stoichjax.ensemble.groups import brief, in_chunks
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.workers import Work, Workers
 from stoichjax.errors import InputError
+from stoichjax.models.methods import is_large
 from stoichjax.solve.settle.member import INFEASIBLE
 from stoichjax.solve.settle.rounds import RTOL
 
@@ -61,6 +62,8 @@ class Landscape:
     def attractors(self, environment: np.ndarray, resident: np.ndarray) -> np.ndarray:
         """How many the residents have. A start that does not soon reach one is not counted."""
         plain = self.fitness.plain
+        if is_large(plain.model):
+            return np.zeros(np.broadcast_shapes(environment.shape, resident.shape), np.int16)
         plain = dataclasses.replace(
             plain, settings=dataclasses.replace(brief(plain.settings), rtol=max(plain.settings.rtol, RTOL))
         )

@@ -20,11 +20,12 @@ _SETTINGS = (*_TEXTS, *_LISTS, "stiff", "forcing_period", "format_version")
 _TABLES = {
     "states": ("start", "units", "meaning", "label"),
     "parameters": ("value", "units", "meaning", "sign", "label"),
-    "define": ("formula", "units", "label"),
+    "define": ("formula", "units", "meaning", "label", "limits"),
     "invariants": ("formula", "units", "label"),
     "equations": ("formula",),
     "noise": ("formula",),
 }
+_MOST_LIMITS, _NO_LIMITS = 32, ("min", "max", "mean", "limit")
 _OF_TIME = ("events", "inputs")  # `timetables` reads these
 _OF_INDICES = ("indices", "transport")
 READING = ("sheet", "header", "separator", "decimal", "dates", "encoding", "missing")
@@ -89,6 +90,9 @@ def _entry(table: str, name: str, value: Any, indices: Mapping[str, Index]) -> d
     for key, item in entry.items():
         if key not in keys:
             raise InputError(f"{what}: {unknown('key', key, keys)}")
+        if key == "limits":
+            _check_limits(what, item)
+            continue
         _require(key == keys[0] or isinstance(item, str), f"{key} of {what}", "text in quotes", item)
     if keys[0] not in entry:
         raise InputError(f"{what} needs a {keys[0]}, as in {{ {keys[0]} = ... }}.")
@@ -99,6 +103,17 @@ def _entry(table: str, name: str, value: Any, indices: Mapping[str, Index]) -> d
         return entry
     _require(isinstance(number, int | float), what, "a number, without quotes (formulas go in [define])", number)
     return entry | {keys[0]: finite(what, number)}
+
+
+def _check_limits(what: str, words: Any) -> None:
+    fits = isinstance(words, list) and 2 <= len(words) <= _MOST_LIMITS and all(isinstance(w, str) for w in words)
+    _require(fits, f"limits of {what}", f'a list of 2 to {_MOST_LIMITS} names, such as ["light", "phosphorus"]', words)
+    for word in words:
+        if not re.fullmatch(rf"\w{{1,{MAX_NAME}}}", word) or words.count(word) > 1 or word in _NO_LIMITS:
+            raise InputError(
+                f"{word[:MAX_NAME]!r} cannot be among the limits of {what}. Give each its own name, of letters, "
+                f"digits and _, and none of {', '.join(_NO_LIMITS)}."
+            )
 
 
 def _check_name(table: str, key: str, indices: Mapping[str, Index]) -> None:

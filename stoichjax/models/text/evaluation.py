@@ -103,6 +103,8 @@ def evaluate(node: Node, values: Mapping[str, Scalar], model: Model, scope: Scop
     arguments = [evaluate(argument, values, model, scope) for argument in node.arguments]
     if node.function in ("min", "max"):
         return getattr(model, node.function)(*arguments)
+    if node.function in ("argmin", "argmax"):
+        return _first_extreme(node.function, arguments)
     if node.function == "abs":
         return 0.0 - minimum(arguments[0], -arguments[0], "exact", model.sharpness, by_entry=True)
     if node.function == "step":
@@ -115,6 +117,16 @@ def evaluate(node: Node, values: Mapping[str, Scalar], model: Model, scope: Scop
 def _applied(function: str, *arguments: Any) -> Any:
     with np.errstate(all="ignore"):
         return getattr(module_of(*arguments) if any(map(np.ndim, arguments)) else jnp, function)(*arguments)
+
+
+def _first_extreme(function: str, values: Sequence[Any]) -> Any:
+    """The place of the least value, or of the greatest. A soft minimum is nearest to that one too."""
+    place: Any = 0
+    best = values[0]
+    for k, value in enumerate(values[1:], 1):
+        beats = value < best if function == "argmin" else value > best
+        place, best = jnp.where(beats, k, place), jnp.where(beats, value, best)
+    return place
 
 
 def _named(name: str, values: Mapping[str, Scalar], model: Model, scope: Scope) -> Scalar:
@@ -183,6 +195,8 @@ def _over(node: Over, values: Mapping[str, Scalar], model: Model, scope: Scope) 
     found = module_of(found).broadcast_to(found, shape)
     if node.function in ("above", "integral"):
         return getattr(column(model), node.function)(found, axis)
+    if node.function in ("argmin", "argmax"):
+        return _first_extreme(node.function, list(found))
     if node.function not in ("min", "max"):
         return getattr(module_of(found), node.function)(found, axis=0)
     while (half := len(found) // 2) >= _IN_TURN // 2 and index.size > _IN_TURN:

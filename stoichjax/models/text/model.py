@@ -28,9 +28,10 @@ from stoichjax.models.runtime_classes import make_class
 from stoichjax.models.text import timetables
 from stoichjax.models.text.document import MAX_BYTES, declarations, read_document
 from stoichjax.models.text.evaluation import Scope, of_entries, variables_of
-from stoichjax.models.text.programs import Program, programs_of, with_formulas
+from stoichjax.models.text.programs import Program, limits_of, programs_of, with_formulas
 from stoichjax.models.text.toml import read_text
 from stoichjax.models.timing import Clock, Event, clock_of
+from stoichjax.models.watching import LIMIT
 
 
 class TextModel(Model):
@@ -168,8 +169,11 @@ def _class_of(text: str, name: str, clock: Clock | None = None) -> type[Model]:
     _check_states(document, [each.name for each in declared["states"]])
     check_names(*([each.name for each in group] for group in (declared["states"], declared["parameters"], quantities)))
     for watched in document["watched"]:
-        if watched not in (elements := [name for each in declared["define"] for name in each.elements]):
-            raise InputError(f"watched: {unknown('definition', watched, elements)}")
+        if watched not in [name for each in declared["define"] for name in (each.name, *each.elements)]:
+            raise InputError(f"watched: {unknown('definition', watched, (each.name for each in declared['define']))}")
+    categories = {name + LIMIT: words for name, words in limits_of(document).items()}
+    for each in (each for each in named if each.name in categories):
+        raise InputError(f"{each.name} is taken by the limits of {each.name.removesuffix(LIMIT)}. Rename it.")
     equations = sorted(document["equations"], key=lambda key: [each.name for each in named].index(split_key(key)[0]))
     lines = [f"{key}' = {document['equations'][key]['formula']}" for key in equations]
     lines += [f"{key} = {entry['formula']}" for key, entry in document["define"].items()]
@@ -178,7 +182,7 @@ def _class_of(text: str, name: str, clock: Clock | None = None) -> type[Model]:
     states = {}
     for each, entry in declared["states"].items():
         is_formula = f"the start of {each.key}" in programs
-        start = functools.partial(_start, each.key) if is_formula else _value(document, tables, "states", each)
+        start: Any = functools.partial(_start, each.key) if is_formula else _value(document, tables, "states", each)
         states[each.key] = State(**entry | {"start": start}, signed=each.name in _signed(document))
         if not (is_formula or states[each.key].signed) and np.min(start) < 0:
             mend = f'Add signed = ["{each.name}"] at the top.'
@@ -189,6 +193,8 @@ def _class_of(text: str, name: str, clock: Clock | None = None) -> type[Model]:
         "text": text,
         "states": states,
         "derived_units": {each.name: str(entry.get("units", "")) for each, entry in quantities.items()},
+        "derived_meanings": {each.name: entry["meaning"] for each, entry in quantities.items() if "meaning" in entry},
+        "categories": categories,
         "watched": tuple(dict.fromkeys(document["watched"])),
         "inputs": inputs,
         "labels": labels,

@@ -11,7 +11,8 @@ from stoichjax.models import transport
 from stoichjax.models.indices import Index, split_key, variable
 from stoichjax.models.text.document import declarations, formula_text
 from stoichjax.models.text.evaluation import Entry
-from stoichjax.models.text.expression import Element, Formula, Node, Over, parse
+from stoichjax.models.text.expression import Call, Element, Formula, Node, Over, parse
+from stoichjax.models.watching import LIMIT
 
 MAX_TOKENS = 10_000
 _LABELS = {
@@ -79,10 +80,35 @@ def programs_of(
             outputs.setdefault(text.output, Output(declared, [])).entries.append(entry)
         if part == "define":
             outputs = {keys[name]: _as_it_is(keys[name]) for name in (*definitions, *inputs)}
+            for name, words in limits_of(document).items():
+                key = keys[name].replace(name, name + LIMIT, 1)
+                outputs[key] = Output(key, [_limit(entry, len(words), indices) for entry in definitions[name]])
         steps = {name: definitions[name] for name in order if name in needed}
         read = tuple(name for name in inputs if name in needed or part == "define")
         programs[part] = Program(steps, outputs, read, "t" in needed, part == "noise" or part.startswith("event"))
     return programs
+
+
+def limits_of(document: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    """The names of the arguments of a minimum, for each definition that gives them."""
+    return {split_key(key)[0]: tuple(entry["limits"]) for key, entry in document["define"].items() if "limits" in entry}
+
+
+def _limit(entry: Entry, count: int, indices: Mapping[str, Index]) -> Entry:
+    """The formula for which argument of a definition's one minimum, or maximum, gives its value."""
+
+    def outermost(node: Any) -> list[Call | Over]:
+        if isinstance(node, Call | Over) and node.function in ("min", "max"):
+            return [node]
+        is_searched = isinstance(node, tuple) and not isinstance(node, Over)
+        return [found for part in node for found in outermost(part)] if is_searched else []
+
+    if len(found := outermost(entry.tree)) != 1:
+        raise InputError(f"In {entry.where}: limits name the arguments of one min or max, but it has {len(found)}.")
+    (node,), name = found, split_key(entry.key)[0]
+    if (size := indices[node.over].size if isinstance(node, Over) else len(node.arguments)) != count:
+        raise InputError(f"In {entry.where}: its {node.function} has {size} arguments, but there are {count} limits.")
+    return Entry(entry.key.replace(name, name + LIMIT, 1), node._replace(function=f"arg{node.function}"), entry.where)
 
 
 def with_formulas(table: Mapping[str, Any], value_of: Callable[[str, str, Any], Any]) -> dict[str, Any]:
@@ -107,7 +133,8 @@ def _texts(
     document: Mapping[str, Any], events: list[Any], indices: Mapping[str, Index], keys: Mapping[str, str], states: Any
 ) -> dict[str, list[_Text]]:
     def of_variables(formulas: Mapping[str, str]) -> list[_Text]:
-        return [_Text(*[keys[split_key(key)[0]]] * 2, key, formula) for key, formula in formulas.items()]
+        declared = {key: keys[split_key(key)[0]] for key in formulas}
+        return [_Text(declared[key], declared[key], key, formula) for key, formula in formulas.items()]
 
     def plain(formulas: Mapping[str, str]) -> list[_Text]:
         return [_Text(name, "value", name, formula) for name, formula in formulas.items()]

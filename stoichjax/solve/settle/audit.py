@@ -19,6 +19,7 @@ from stoichjax.models.methods import is_large, split
 from stoichjax.models.schedule import period_of
 from stoichjax.models.structure import accumulators, signed_states
 from stoichjax.models.symbolic import equations
+from stoichjax.models.watching import classified_by
 from stoichjax.solve import invasion
 from stoichjax.solve.coordinates import RUN_OUT, decode, field, floor_of, floored
 from stoichjax.solve.linear import choose, diagonal
@@ -61,7 +62,7 @@ def audit(model: Model, settings: Settings, claim: Settled) -> Audit:
         at_rest = (_of_large_equilibrium if is_large(model) else _of_equilibrium)(model, settings, claim)
         found = choose(claim.outcome == CYCLE, found, at_rest)
     dead = found.gone & ~accumulators(model)
-    low = jnp.where(jnp.append(dead, np.zeros(len(model.watched), bool)), 0, found.low)
+    low = jnp.where(jnp.append(dead, np.zeros(len(classified_by(model)), bool)), 0, found.low)
     return found._replace(low=low, high=jnp.where(dead, 0, found.high), mean=jnp.where(dead, 0, found.mean))
 
 
@@ -162,7 +163,7 @@ def _of_cycle(model: Model, settings: Settings, claim: Settled) -> Audit:
         before, lap = choose(kept, (choose(count == 0, new, lap), new), (before, lap))
         return count + 1, z, lap.peaks, before, lap, jnp.where(kept, closed, closes), jnp.maximum(repeats, times)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _blank(orbit.z, len(model.watched))))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _blank(orbit.z, len(classified_by(model)))))
     first = jnp.int32(0), orbit.z, orbit.peaks, blank, blank, claim.outcome == CYCLE, jnp.int32(1)
     passes = jnp.where(jnp.any(left_out) | (len(parts) > 2), len(parts), 1)
     _, z, peaks, before, lap, closes, repeats = jax.lax.while_loop(lambda c: c[0] < passes, run, first)
@@ -259,6 +260,9 @@ def _of_large_equilibrium(model: Model, settings: Settings, claim: Settled) -> A
 
 def _resting(model: Model, holds: Array, may_invade: Array, gone: Array, state: Array) -> Audit:
     shown = floored(model, split(model, jnp.where(gone & ~accumulators(model), 0, state)))
-    derived, none = equations.derived(model, jnp.zeros_like(state[0]), shown) if model.watched else {}, jnp.int32(0)
-    low = jnp.append(state, jnp.array([derived[name] for name in model.watched], state.dtype))
+    derived, none = (
+        equations.derived(model, jnp.zeros_like(state[0]), shown) if classified_by(model) else {},
+        jnp.int32(0),
+    )
+    low = jnp.append(state, jnp.array([derived[name] for name in classified_by(model)], state.dtype))
     return Audit(holds, may_invade, gone, none, none + 1, jnp.full_like(state[0], jnp.nan), low, state, state)

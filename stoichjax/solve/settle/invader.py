@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from stoichjax.models.base import Model
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import split
 from stoichjax.solve.coordinates import RUN_OUT, floor_of
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.invasion import DEPTH, upper_bound
@@ -22,7 +24,7 @@ from stoichjax.solve.settle.audit import growth_on
 from stoichjax.solve.settle.irregular import CHAOS, TORUS
 from stoichjax.solve.settle.measure import Settled, vanished
 from stoichjax.solve.settle.member import forced_until, goal_of, logged_of, loose_tolerance
-from stoichjax.solve.settle.stages import AttractorResult, has_settled, take
+from stoichjax.solve.settle.stages import AttractorResult, as_settled, has_settled, take
 from stoichjax.solve.stepper import loop
 
 _BATCHES, _WARM_UP = 20, 2  # that share the budget of steps; in the first ones the invader's stages find their mix
@@ -44,6 +46,7 @@ def invader_growth(
 
     Both are NaN where the residents have no attractor.
     """
+    settings = as_settled(model, settings)
     rate, error = np.full((2, len(rows)), np.nan, rows.dtype)
     settled = np.flatnonzero(has_settled(result.outcome))
     if len(settled):
@@ -75,13 +78,13 @@ def _mean_growth(model: Model, settings: Settings, face: Array, row: Array, reac
         until = forced_until(model, run.laps + 1, orbit.z, settings)
         goal = goal_of(logged, orbit.section, until, loose_tolerance(settings), settings, rough=True)
         last, _ = loop.run(model, goal, run.integrator, settings.solver, run.integrator.steps + _LEG)
-        z, arrived, here = jnp.stack(last.z), last.phase == loop.ARRIVED, jnp.arange(total) == run.batch
+        z, arrived, here = joined(last.z), last.phase == loop.ARRIVED, jnp.arange(total) == run.batch
         gain = upper_bound(z, face) - depth
         gain = jnp.where(gain > RUN_OUT / 2, gain, -jnp.inf)
         z = jnp.where(face & (z > RUN_OUT / 2), z - gain, z)
         ends = last.steps >= (run.batch + jnp.where(arrived, 1, 2)) * share
         return _Run(
-            last._replace(z=tuple(z), phase=jnp.where(arrived, loop.LEAVING, last.phase)),
+            last._replace(z=split(model, z), phase=jnp.where(arrived, loop.LEAVING, last.phase)),
             run.laps + arrived,
             run.batch + ends,
             run.gains + jnp.where(here, gain, 0),
@@ -92,7 +95,7 @@ def _mean_growth(model: Model, settings: Settings, face: Array, row: Array, reac
         return (run.batch < total) & (run.integrator.phase != loop.STUCK)
 
     first, blank = (
-        loop.begin(model, tuple(jnp.where(face, depth, orbit.z)), logged, loop.LEAVING),
+        loop.begin(model, split(model, jnp.where(face, depth, orbit.z)), logged, loop.LEAVING),
         jnp.zeros(total, row.dtype),
     )
     run = jax.lax.while_loop(goes_on, leg, _Run(first, jnp.int32(0), jnp.int32(0), blank, blank))

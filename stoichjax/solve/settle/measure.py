@@ -11,13 +11,15 @@ from jax import Array
 from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.indices import joined
 from stoichjax.models.methods import is_large, split
+from stoichjax.models.schedule import period_of
 from stoichjax.models.structure import accumulators
 from stoichjax.models.symbolic import equations
+from stoichjax.models.watching import classified_by
 from stoichjax.solve.coordinates import decode, flat_logged, floor_of, shown
 from stoichjax.solve.linear import push_forward
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
-from stoichjax.solve.settle import pools
+from stoichjax.solve.settle import pools, watch
 from stoichjax.solve.settle.member import CYCLE, NEAR_ZERO, Member, forced_until, goal_of, logged_of
 from stoichjax.solve.settle.tally import empty_tally, tallying, tallying_solver
 from stoichjax.solve.stepper import loop
@@ -55,6 +57,7 @@ class Period(NamedTuple):
     peaks: Array
     steps: Array
     gap: Array  # from the start to the end, relative to the amplitude; inf if the run did not come round
+    watched: Any = None  # the least, the greatest and the mean of `settings.watched`, as three rows
 
 
 class Settled(NamedTuple):
@@ -101,19 +104,23 @@ def measure(
     """
     logged = logged_of(model, orbit.logged, settings)
     n, tail = len(logged), pools.far_tail(model, orbit.z, orbit.logged)
-    solver, observe = tallying_solver(settings), tallying(model, logged, model.watched)
+    solver, names = tallying_solver(settings), settings.watched
+    of_states, of_watched = tallying(model, logged, classified_by(model)), watch.watching(model, names, logged)
+
+    def observe(both: Any, *step: Any) -> Any:
+        return of_states(both[0], *step), of_watched(both[1], *step) if names else None
 
     def is_open(carry: Any) -> Array:
         peaks, gap = carry[2:]
         return (peaks < orbit.peaks) & ((peaks == 0) | ((gap > closure) & jnp.isfinite(gap)))
 
     def next_peak(carry: Any) -> Any:
-        integrator, tally, peaks, _ = carry
+        integrator, both, peaks, _ = carry
         # Under `vmap` this runs for lanes that are done too, and they must not hold up the others.
         limit = jnp.where(is_open(carry), settings.max_steps, 0)
         until = forced_until(model, (peaks + 1).astype(orbit.z.dtype) / parts, orbit.z, settings)
         goal = goal_of(logged, orbit.section, until, rtol, settings)
-        integrator, tally = loop.run(model, goal, integrator, solver, limit, observe, tally)
+        integrator, (tally, seen) = loop.run(model, goal, integrator, solver, limit, observe, both)
         low, high, end, start = jax.lax.stop_gradient((tally.low[:n], tally.high, integrator.z, orbit.z))
         low, high = joined(low), joined(high)
         size = orbit.sizes(low, high)
@@ -124,11 +131,13 @@ def measure(
         amplitude = 1 if settings.forced else jnp.minimum(jnp.max((high - low) * weight), 1)
         arrived = integrator.phase == loop.ARRIVED
         gap = jnp.where(arrived, jnp.max(jnp.abs(joined(end) - start) * weight) / amplitude, jnp.inf)
-        return integrator._replace(phase=jnp.int32(loop.LEAVING)), tally, peaks + 1, gap
+        return integrator._replace(phase=jnp.int32(loop.LEAVING)), (tally, seen), peaks + 1, gap
 
     z = split(model, orbit.z)
-    first = loop.begin(model, z, logged, orbit.phase), empty_tally(z, len(model.watched))
-    integrator, tally, peaks, gap = jax.lax.while_loop(
+    integrator = loop.begin(model, z, logged, orbit.phase)
+    values = watch.values_at(model, names, integrator.t, z, logged) if names else None
+    first = integrator, (empty_tally(z, len(classified_by(model))), None if values is None else watch.begun(values))
+    integrator, (tally, seen), peaks, gap = jax.lax.while_loop(
         is_open, next_peak, (*first, jnp.int32(0), jnp.full((), jnp.inf, orbit.z.dtype))
     )
     start, end, low, high = (joined(decode(model, v, logged)) for v in (z, integrator.z, tally.low[:n], tally.high))
@@ -144,7 +153,13 @@ def measure(
         peaks=peaks,
         steps=integrator.steps,
         gap=gap,
+        watched=None if seen is None or values is None else seen.levels(integrator.t, values),
     )
+
+
+def lap_time(model: Model, settings: Settings, reached: Settled, period: Array) -> Array:
+    """How long a settled member's orbit takes to close, given its least `period`. It is 0 at rest."""
+    return reached.orbit.peaks * period_of(model) if settings.forced else jnp.where(reached.outcome == CYCLE, period, 0)
 
 
 def rates_at_rest(model: Model, z: Array, logged: Values) -> Array:

@@ -27,6 +27,7 @@ from stoichjax.solve.settle import pools
 from stoichjax.solve.settle.leap import norm
 from stoichjax.solve.settle.measure import FADE, Orbit, Period, measure, rates_at_rest
 from stoichjax.solve.settle.member import NEAR_ZERO, departure, goal_of, logged_of
+from stoichjax.solve.settle.watch import values_at
 from stoichjax.solve.stepper import loop
 
 _BUDGETS = 8  # of `max_steps`, since these steps are shorter than those of settling and none is skipped
@@ -89,27 +90,38 @@ _Leg = Callable[[Array, Array, Any], tuple[tuple[Array, Array], tuple[Any, Array
 
 
 def quantities(lap: Period, adds_up: np.ndarray) -> Array:
-    """The period; the least, the greatest and the mean of each state; and the rate of each that only adds up."""
+    """The period; the least, the greatest and the mean of each state; the rate of each that only adds up; and the
+    least, the greatest and the mean of the one quantity that may be watched."""
     rates = [lap.rate[i, None] for i in np.flatnonzero(adds_up)]
-    return jnp.concatenate([lap.period[None], lap.low[: len(adds_up)], lap.high, lap.mean, *rates])
+    watched = [] if lap.watched is None else [lap.watched.ravel()]
+    return jnp.concatenate([lap.period[None], lap.low[: len(adds_up)], lap.high, lap.mean, *rates, *watched])
 
 
-def quantities_at_rest(model: Model, z: Array, logged: Values, adds_up: np.ndarray) -> Array:
+def quantities_at_rest(
+    model: Model, z: Array, logged: Values, adds_up: np.ndarray, watched: tuple[str, ...] = ()
+) -> Array:
     """The same for an equilibrium, which has no period."""
     state = joined(decode(model, split(model, z), logged))
     rate = rates_at_rest(model, z, logged) if adds_up.any() else state
-    return quantities(Period(jnp.full_like(z[0], jnp.nan), z, state, state, state, rate, *[z[0]] * 3), adds_up)
+    lap = Period(jnp.full_like(z[0], jnp.nan), z, state, state, state, rate, *[z[0]] * 3)
+    if watched:
+        lap = lap._replace(
+            watched=jnp.tile(values_at(model, watched, jnp.zeros_like(z[0]), split(model, z), logged), 3)
+        )
+    return quantities(lap, adds_up)
 
 
-def of_states(chosen: Array, adds_up: np.ndarray) -> Array:
-    """Which `quantities` are the extremes and means of the `chosen` states."""
-    return jnp.concatenate([jnp.zeros(1, bool), jnp.tile(chosen, 3), jnp.zeros(adds_up.sum(), bool)])
+def of_states(chosen: Array, values: Array) -> Array:
+    """Which of these `quantities` are the extremes and means of the `chosen` states."""
+    return jnp.concatenate(
+        [jnp.zeros(1, bool), jnp.tile(chosen, 3), jnp.zeros(len(values) - 1 - 3 * len(chosen), bool)]
+    )
 
 
 def as_reported(values: Array, gone: Array, unknown: Array, adds_up: np.ndarray) -> Array:
     """`quantities`, with 0 for the species that are gone and NaN for the states whose level is `unknown`."""
-    values = jnp.where(of_states(gone & ~adds_up, adds_up), 0, values)
-    return jnp.where(of_states(unknown, adds_up), jnp.nan, values)
+    values = jnp.where(of_states(gone & ~adds_up, values), 0, values)
+    return jnp.where(of_states(unknown, values), jnp.nan, values)
 
 
 def to_equilibrium(model: Model, settings: Settings, row: Array, request: Request) -> Path:
@@ -126,7 +138,7 @@ def to_equilibrium(model: Model, settings: Settings, row: Array, request: Reques
         first = loop.Integrator(t, split(model, z), h, jnp.int32(loop.LEAVING), jnp.int32(0), jnp.bool_(False))
         last, _ = loop.run(changed, goal, first, settings.solver, settings.max_steps)
         end, arrived = joined(last.z), (last.phase == loop.ARRIVED) & (last.t < precision_of(z).largest)
-        found = quantities_at_rest(changed, end, logged, accumulators(model))
+        found = quantities_at_rest(changed, end, logged, accumulators(model), settings.watched)
         return (end, found), ((last.t, last.h), last.steps, arrived)
 
     first = loop.begin(unpack(model, row)[0], split(model, z), logged, loop.LEAVING)
@@ -234,7 +246,8 @@ def _double(
         counts = {"largest": largest, "legs": legs, "spent": spent}
         return new._replace(run=run, unsteady=unsteady, converged=converged, alive=alive, **counts)
 
-    blank, none, no = jnp.zeros(1 + 3 * n + adds_up.sum(), z.dtype), jnp.int32(0), jnp.zeros(n, bool)
+    count = 1 + 3 * (n + len(settings.watched)) + adds_up.sum()
+    blank, none, no = jnp.zeros(count, z.dtype), jnp.int32(0), jnp.zeros(n, bool)
     run, level = _Position(z, tangent, blank, blank, clock), jnp.where(logged, z, math.log(floor_of(z)))
     decline = _Decline(level, level, jnp.zeros(n, jnp.int32), no, no)
     first = _Doubling(run, run, run, decline, jnp.zeros_like(z[0]), no, jnp.abs(z), none, none + 1, none, no[0], wanted)
