@@ -7,8 +7,6 @@ need. That trade-off is an illustration, and no estimate for any real grazer. Th
 import argparse
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 import stoichjax as sj
 
 MODEL = Path(__file__).parents[2] / "docs" / "examples" / "two-grazers.toml"
@@ -21,21 +19,16 @@ def compute(side):
     return sj.evolve(model, **TRAIT), sj.evolve(model, **TRAIT, vary=plane, progress=True)
 
 
-def draw(here, everywhere, path):
-    figure = Figure(figsize=(13, 4.2), layout="constrained")
-    for ax, result in zip(figure.subplots(1, 2), (here, everywhere)):
-        sj.plot.evolution(result, ax=ax)
-    figure.savefig(path, dpi=110)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--side", type=int, default=16, help="cells along each axis")
-    parser.add_argument("--out", type=Path, default=Path("grazer-ratio.png"), help="the picture; a .csv goes beside it")
+    parser.add_argument("--side", type=int, default=12, help="cells along each axis")
+    parser.add_argument("--out", type=Path, default=Path(), help="the folder for two pictures and a table")
     asked = parser.parse_args()
+    asked.out.mkdir(parents=True, exist_ok=True)
     here, everywhere = compute(asked.side)
-    draw(here, everywhere, asked.out)
-    sj.save(everywhere.table, asked.out.with_suffix(".csv"))
+    sj.plot.evolution(here, asked.out / "grazer-pip.png", dpi=130)
+    sj.plot.evolution(everywhere, asked.out / "grazer-ratio.png", dpi=130)
+    sj.save(everywhere.table, asked.out / "grazer-ratio.csv")
     table = sj.labels(everywhere.table).to_dataframe()
     print(table.groupby(["kind", "outcome", "corner"]).value.agg(["count", "min", "max"]))
 

@@ -66,6 +66,8 @@ def evolution(
     entries = (_pairwise, _along_one, _over_two)[len(varied)](ax, found, wording, *varied)
     if len(varied) == 2 and page.is_own:
         legend(ax.figure, entries, loc="outside lower center", ncols=2)
+    elif len(varied) == 2:  # the colour bar is beside it
+        legend(ax, entries, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
     else:
         legend_beside([ax], entries, page.is_own)
     return page.finish(ax)
@@ -167,9 +169,9 @@ def _over_two(ax: Axes, found: xr.Dataset, wording: Wording, *names: str) -> dic
         labels(found["status"]).values == "extinct"
     ).any(axis=2)
     classes = {
-        "none is approached": (count == 0, colours.NO_VALUE),
+        "no convergent strategy": (count == 0, colours.NO_VALUE),
         _GAPS["extinct"][0]: (is_lost & (count == 0), _GAPS["extinct"][1]),
-        "several are approached": (count > 1, colours.ATTRACTORS[1]),
+        "several convergent strategies": (count > 1, colours.ATTRACTORS[1]),
     }
     entries = _fill(view, ax, classes)
     if np.isfinite(value := np.where(count == 1, value, np.nan)).any():

@@ -23,8 +23,9 @@ w = 0.5
 peak = 0
 bend = 1
 cost = 0
+near = 1
 [define]
-overlap = "exp(-(x2 - x1)^2 / (2 * w^2))"
+overlap = "exp(-near * (x2 - x1)^2 / (2 * w^2))"
 [equations]
 n1 = "n1 * (1 - (n1 + overlap * n2) * exp(bend * (x1 - peak)^2 / 2))"
 n2 = "n2 * (1 - cost - (n2 + overlap * n1) * exp(bend * (x2 - peak)^2 / 2))"
@@ -75,16 +76,17 @@ def gaussian(vary=None, ends=(-1, 1), **changes):
 
 
 @pytest.mark.parametrize(
-    ("w", "bend", "kind"), [(0.5, 1, "branching"), (2, 1, "ess"), (0.5, -1, "repeller")], ids=lambda each: each
+    ("w", "bend", "near", "kind"),
+    [(0.5, 1, 1, "branching"), (2, 1, 1, "ess"), (0.5, -1, 1, "repeller"), (0.8, -1, -1, "garden-of-eden")],
 )
-def test_gaussian_competition(w, bend, kind):
-    found = gaussian(w=w, bend=bend)
+def test_gaussian_competition(w, bend, near, kind):
+    found = gaussian(w=w, bend=bend, near=near)
     (strategy,) = found.strategies
     assert (strategy.kind, strategy.corner, found.caveats) == (kind, False, [])
-    assert abs(strategy.value) < 1e-9 and strategy.curvature == pytest.approx(1 / w**2 - bend, rel=1e-6)
+    assert abs(strategy.value) < 1e-9 and strategy.curvature == pytest.approx(near / w**2 - bend, rel=1e-6)
     x, m = found.dataset.resident, found.dataset.mutant
     np.testing.assert_allclose(found.dataset.gradient, -bend * x, atol=1e-9)
-    fitness = 1 - np.exp(-((x - m) ** 2) / (2 * w * w) + bend * (m * m - x * x) / 2)
+    fitness = 1 - np.exp(-near * (x - m) ** 2 / (2 * w * w) + bend * (m * m - x * x) / 2)
     np.testing.assert_allclose(found.dataset.invasion, fitness, atol=1e-9)
 
 

@@ -79,6 +79,13 @@ def test_a_saved_diagram_is_drawn_again_and_into_ones_own_axes(cli):
     assert "Lyapunov" in axes[1].get_ylabel()
 
 
+def test_the_stored_formats_open():
+    formats = Path(__file__).parents[1] / "data" / "formats"
+    assert points(sj.load(formats / "orbits-1.nc"), "r", 3.2, "period") == pytest.approx([0.51304451, 0.79945549])
+    stored = sj.load(formats / "evolution-1.nc")
+    assert (stored.kind == "branching").all() and stored.curvature.values == pytest.approx([3, 0.5625])
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

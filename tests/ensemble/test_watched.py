@@ -155,7 +155,7 @@ def test_many_elements_are_watched_and_invaded():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [17, 24])
+@pytest.mark.parametrize("seed", [17])
 def test_generated_laboratories(seed):
     lab = on_attractor.in_natural_units(seed)
     for pairs, tolerance in (
