@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -116,6 +116,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())
+
+
+def shortened(rows: Iterable[Sequence[Any]], most: int = 24) -> Iterator[Sequence[Any]]:
+    """Rows that begin with a name. Of a variable with very many elements, only the first and the last few are kept."""
+    for _, group in itertools.groupby(rows, key=lambda row: row[0].partition("[")[0]):
+        found = list(group)
+        yield from found if len(found) <= most else [*found[:3], ["...", *[""] * (len(found[0]) - 1)], *found[-3:]]
 
 
 def number_or_word(text: str) -> float | str:

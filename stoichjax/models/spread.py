@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stoichjax.models.faces import Face, Vanishing, largest_faces
+from stoichjax.models.faces import Face, Vanishing, largest_faces, least_faces
 from stoichjax.models.indices import Variable, as_arrays, joined, module_of
 
+_MOST_EXACT = 100  # groups, among which the search for the least faces is quick
 _MOST_TRIED = 16  # further groups for each set that is not yet a face
 
 
@@ -71,37 +72,34 @@ def groups_of(vanishing: Vanishing, states: tuple[Variable, ...], densities: np.
     return Groups(states, tuple(tuple(sorted(each)) for each in axes))
 
 
-def faces_of_groups(vanishing: Vanishing, groups: Groups, densities: np.ndarray, pattern: Any) -> list[Face]:
-    """For each group, a small set of groups with it that is a face, or none. `pattern` says which element reads which.
+def faces_of_groups(vanishing: Vanishing, densities: np.ndarray, reads: np.ndarray) -> list[Face]:
+    """For each group, a small set of groups with it that is a face, or none. All arguments are about groups.
 
-    It is the group with all that feeds it. Where two must meet to feed it, one of them is added that makes it a face.
+    Among very many, it is the group with all that feeds it. Where two must meet to feed it, one of them is added.
     """
-    from scipy import sparse
-    from scipy.sparse import csgraph
+    from scipy.sparse import csgraph, csr_array
 
-    numbers = groups.numbers
-    count = numbers.max() + 1
-    members = sparse.csr_array((np.ones(len(numbers)), (np.arange(len(numbers)), numbers)))
-
-    def of_groups(sets: np.ndarray) -> np.ndarray:
-        return ~vanishing(sets[:, numbers]) @ members == 0 if len(sets) else sets
+    if len(densities) <= _MOST_EXACT:
+        return list(least_faces(vanishing, densities))
 
     def are_faces(sets: np.ndarray) -> np.ndarray:
-        return (of_groups(sets) | ~sets).all(axis=1)
+        return (vanishing(sets) | ~sets).all(axis=1) if len(sets) else np.zeros(0, bool)
 
-    eye = np.eye(count, dtype=bool)
-    (whole,) = largest_faces(of_groups, (densities @ members > 0)[None])
-    inside = np.flatnonzero(whole)
-    fed = inside[~are_faces(eye[inside])]
-    feeds = np.zeros((count, count), bool)
-    if len(fed):
-        feeds[np.ix_(fed, inside)] = ~of_groups(whole & ~eye[inside])[:, fed].T
-    sets = np.isfinite(csgraph.shortest_path(sparse.csr_array(feeds), unweighted=True)) & whole[:, None]
-    reads = (members.T @ pattern @ members).toarray() > 0
-    for group in fed[~are_faces(sets[fed])]:
-        further = np.flatnonzero(reads[sets[group]].any(axis=0) & whole & ~sets[group])[:_MOST_TRIED]
-        tried = sets[group] | sets[further]
-        sets[group] = min([whole, *tried[are_faces(tried)]], key=np.sum)
+    eye = np.eye(len(densities), dtype=bool)
+    alone = densities & are_faces(eye)
+    # A species is sought without the others first, since it would also vanish with its food.
+    scopes = largest_faces(vanishing, np.array([densities & ~alone, densities]))
+    feeds, known, sets = eye & False, alone, eye & alone
+    for scope in scopes:
+        fed, inside = np.flatnonzero(scope & ~known), np.flatnonzero(scope)
+        if len(fed):
+            feeds[np.ix_(fed, inside)] = ~vanishing(scope & ~eye[inside])[:, fed].T
+            sets[fed] = np.isfinite(csgraph.shortest_path(csr_array(feeds), unweighted=True, indices=fed))
+        for group in fed[~are_faces(sets[fed])]:
+            further = np.flatnonzero(reads[sets[group]].any(axis=0) & scope & ~sets[group])[:_MOST_TRIED]
+            tried = sets[group] | sets[further]
+            sets[group] = min([scope, *tried[are_faces(tried)]], key=np.sum)
+        known = known | scope
     return [tuple(np.flatnonzero(each).tolist()) for each in sets]
 
 

@@ -64,14 +64,7 @@ class Structure:
         """
         if self._arrays:
             return spread.faces_of_elements(self.groups, self.faces_of_groups)
-
-        def vanishing(sets: np.ndarray) -> np.ndarray:
-            found = self._orders(sets)
-            # A store of nutrient cannot vanish without the biomass whose rate divides by it.
-            needed = (((found[0] < -_VANISHING) & ~sets) @ self.reads) & (sets.sum(axis=1, keepdims=True) > 1)
-            return (np.min(found, axis=0) > _VANISHING) & ~needed
-
-        return least_faces(vanishing, self._densities & ~self.accumulators)
+        return least_faces(functools.partial(self._staying_out, self.reads), self._densities & ~self.accumulators)
 
     @functools.cached_property
     def groups(self) -> spread.Groups:
@@ -99,8 +92,20 @@ class Structure:
 
     @functools.cached_property
     def faces_of_groups(self) -> list[Face]:
-        n, densities = len(self._densities), self._densities & ~self.accumulators
-        return spread.faces_of_groups(self._vanishing, self.groups, densities, self._rates.local_pattern[:n, :n])
+        numbers, n = self.group_numbers, len(self._densities)
+        reads, densities = np.zeros((numbers.max() + 1,) * 2, bool), np.zeros(numbers.max() + 1, bool)
+        reads[tuple(numbers[each] for each in self._rates.local_pattern[:n, :n].nonzero())] = True
+        densities[numbers] = self._densities & ~self.accumulators
+        return spread.faces_of_groups(functools.partial(self._staying_out, reads), densities, reads)
+
+    def _staying_out(self, reads: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """The `Vanishing` of groups, given which of them `reads` which."""
+        order, numbers = np.argsort(self.group_numbers, kind="stable"), self.group_numbers
+        firsts = np.searchsorted(numbers[order], np.arange(len(reads)))
+        found = np.minimum.reduceat(np.array(self._orders(sets[:, numbers]))[..., order], firsts, axis=2)
+        # A store of nutrient cannot vanish without the biomass whose rate divides by it.
+        needed = (((found[0] < -_VANISHING) & ~sets) @ reads) & (sets.sum(axis=1, keepdims=True) > 1)
+        return (np.min(found, axis=0) > _VANISHING) & ~needed
 
     def _vanishing(self, sets: np.ndarray) -> np.ndarray:
         return np.min(self._orders(sets), axis=0) > _VANISHING

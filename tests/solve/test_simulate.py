@@ -1,8 +1,8 @@
+import functools
 import subprocess
 import sys
 
 import jax
-import functools
 import numpy as np
 import pytest
 from known import Seasonal, lemming_rates
@@ -97,10 +97,12 @@ def test_the_stiff_solver_has_order_five_with_time_in_the_equation():
     def error(h):
         with jax.enable_x64(True):
             one = jax.numpy.float64(1)
-            def rates(t, z):
-            return (-t * z[0] ** 2,)
 
-        end, *_ = rosenbrock.step(rates, one, (one,), h, functools.partial(written_out, rates, np.ones((1, 1), bool)))
+            def rates(t, z):
+                return (-t * z[0] ** 2,)
+
+            shifter = functools.partial(written_out, rates, np.ones((1, 1), bool))
+            end, *_ = rosenbrock.step(rates, one, (one,), h, shifter)
         return abs(float(end[0]) - 2 / (1 + (1 + h) ** 2))
 
     assert np.log2(error(0.04) / error(0.02)) == pytest.approx(6, abs=0.4)

@@ -38,7 +38,7 @@ def command(
             for name in built.states
             if not math.isnan(cycle.mean[name])
         )
-        shared.print_table(("state", "min", "max", "mean"), rows)
+        shared.print_table(("state", "min", "max", "mean"), shared.shortened(rows))
         for name, rate in cycle.rate.items():
             print(f"{name} only adds up, at a mean rate of {rate:.9g}")
     if out is not None:

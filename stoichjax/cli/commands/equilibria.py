@@ -1,4 +1,5 @@
 import dataclasses
+import re
 from typing import Annotated, Any
 
 import typer
@@ -6,8 +7,10 @@ import typer
 import stoichjax as sj
 from stoichjax.cli import shared
 from stoichjax.cli.pictures import with_picture_flags
-from stoichjax.errors import InputError, NoAnswerError
+from stoichjax.errors import InputError, NoAnswerError, listed
 from stoichjax.files import inert, write_result
+
+_MOST_COLUMNS = 24
 
 
 @with_picture_flags
@@ -29,7 +32,7 @@ def command(
     start, built = shared.starts(init), shared.load_model(model, changes)
     found = sj.equilibria(built, init=start)
     if plot is not None:
-        names = None if show is None else [name.strip() for name in show.split(",")]
+        names = None if show is None else [name.strip() for name in re.split(r",(?![^\[]*\])", show)]
         sj.plot.phase_plane(built, plot, init=start or None, t_end=t_end, show=names, sqrt=sqrt)
     if not found:
         raise NoAnswerError("The model has no equilibrium in its domain at these parameters.")
@@ -47,7 +50,9 @@ def command(
     if as_json:
         print(shared.to_json({"equilibria": [*map(fields_of, found)]}))
     else:
-        rows = [[*state_cells(p).values(), p.kind, ", ".join(map(_complex, p.eigenvalues))] for p in found]
+        rows = [
+            [*state_cells(p).values(), p.kind, listed([*map(_complex, p.eigenvalues)], _MOST_COLUMNS)] for p in found
+        ]
         shared.print_table([*state_cells(found[0]), "kind", "eigenvalues"], rows)
 
 
@@ -57,10 +62,15 @@ def fields_of(point: Any) -> dict[str, Any]:
 
 
 def state_cells(point: Any) -> dict[str, float]:
-    """The columns of a printed table for a point's state. One that only adds up has its rate in its place."""
-    return {
-        f"{name}_rate" if name in point.rates else name: point.rates.get(name, x) for name, x in point.state.items()
-    }
+    """The columns of a printed table for a point's state. One that only adds up has its rate in its place.
+
+    Where they would be too many, an indexed state has the mean of its elements.
+    """
+    cells: dict[str, list[float]] = {}
+    for name, x in point.state.items():
+        title = name if len(point.state) <= _MOST_COLUMNS or "[" not in name else f"mean {name.partition('[')[0]}"
+        cells.setdefault(f"{title}_rate" if name in point.rates else title, []).append(point.rates.get(name, x))
+    return {title: sum(values) / len(values) for title, values in cells.items()}
 
 
 def _complex(value: complex) -> str:

@@ -29,8 +29,8 @@ def command(
         return
     print(f"{about['name']}: {about['about']}\n")
     for kind, value in (("states", "start"), ("parameters", "value")):
-        rows = ((name, each[value], each["units"], each["meaning"]) for name, each in about[kind].items())
-        shared.print_table((kind, value, "units", "meaning"), rows)
+        rows = [(name, each[value], each["units"], each["meaning"]) for name, each in about[kind].items()]
+        shared.print_table((kind, value, "units", "meaning"), shared.shortened(rows))
         print()
     lines = {
         "switches": ", ".join(f"{name}={value}" for name, value in about["switches"].items()),
@@ -44,9 +44,11 @@ def command(
 
 
 def _describe(model: "Model") -> dict[str, Any]:
-    from stoichjax.models.base import name_of, parameters_of, states_of, switches_of
-    from stoichjax.models.inspect import declared
+    from stoichjax.models.base import indices_of, name_of, parameters_of, states_of, switches_of
+    from stoichjax.models.inspect import declared, unit_state
+    from stoichjax.models.methods import domain
 
+    values = model.parameters
     return {
         "name": name_of(model),
         "about": inspect.cleandoc(type(model).__doc__ or ""),
@@ -54,9 +56,11 @@ def _describe(model: "Model") -> dict[str, Any]:
         "time_unit": model.time_unit,
         "states": {name: each._asdict() for name, each in states_of(model).items()},
         "parameters": {
-            name: {"value": model.parameters[name], "units": each.units, "meaning": each.meaning, "sign": each.sign}
+            name: {"value": values[name], "units": each.units, "meaning": each.meaning, "sign": each.sign}
             for name, each in parameters_of(model).items()
         },
         "switches": switches_of(model),
-        **dict(zip(("derived", "invariants", "domain"), declared(model))),
+        **{kind: [each.key for each in found] for kind, found in zip(("derived", "invariants"), declared(model))},
+        "domain": list(domain(model, unit_state(model))),
+        **({"indices": {name: index.labels for name, index in indices_of(model).items()}} if indices_of(model) else {}),
     }

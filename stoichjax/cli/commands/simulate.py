@@ -114,7 +114,7 @@ def _check_color(model: "Model", color_by: str | None) -> None:
     from stoichjax.models.inspect import declared
 
     if color_by is not None:
-        categories = [name for name in declared(model)[0] if name in model.categories]
+        categories = [name for each in declared(model)[0] if each.name in model.categories for name in each.elements]
         if color_by not in categories:
             raise unknown("category to colour by", color_by, categories)
 

@@ -37,15 +37,16 @@ def each(model: Model, symbol: str, count: int) -> list[Scalar]:
     return [getattr(model, f"{symbol}{i}") for i in numbers(count)]
 
 
-class _PicksSize(type(Model)):  # type: ignore[misc]
-    def __call__(cls, *values: Any, **named: Any) -> Any:
-        sizes = _sizes(cls, named)
-        family = cls.__mro__[1] if recipe_of(cls) else cls  # type: ignore[arg-type]
-        return super(_PicksSize, _class_of(family, *sizes.items())).__call__(*values, **named | sizes)
-
-
-class Sized(Model, metaclass=_PicksSize):
+class Sized(Model):
     """A family of models. Calling it, as in `LKEGrazers(grazers=3, c3=0.7)`, gives a model of the size asked for."""
+
+    def __new__(cls, *values: Any, **named: Any) -> Any:
+        family = cls.__mro__[1] if recipe_of(cls) else cls
+        return super().__new__(_class_of(family, *_sizes(cls, named).items()))
+
+    def __check_init__(self) -> None:
+        for name, count in _sizes(type(self), {}).items():
+            object.__setattr__(self, name, count)
 
     @classmethod
     def declare(cls, *sizes: Any, **named: Any) -> Declaration:
