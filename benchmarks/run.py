@@ -21,6 +21,7 @@ PARTS = {
     "warps": "without_gpu.warps",
     "registers": "registers.run",
     "states": "states.run",
+    "column": "column.run",
     "chaos": "chaos.run",
     "bifurcations": "bifurcations.run",
     "verdicts": "verdicts.run",

@@ -197,7 +197,7 @@ def where(condition: Value, yes: Any, no: Any) -> Value:
     builder, dtype = condition.builder, next((x.dtype for x in (yes, no) if isinstance(x, Value)), np.dtype(float))
     yes, no = (x if isinstance(x, Value) else builder.constant(x, dtype) for x in (yes, no))
     if condition.is_constant or yes is no:
-        return yes if condition.data or yes is no else no
+        return yes if yes is no or condition.data else no
     if condition.is_known and yes.is_known and no.is_known:
         return builder.table(np.where(condition.data, yes.data, no.data), dtype)
     return builder.value("select", (condition, yes, no), dtype)

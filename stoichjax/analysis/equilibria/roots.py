@@ -10,7 +10,7 @@ from stoichjax.analysis.equilibria.field import NO_RATE, REACH, FieldValues, Vec
 from stoichjax.models.base import name_of
 
 MAX_DENSITIES = 12
-_VARIANTS, _MOST_INVASIONS = 2, 64  # beyond that: of Newton's method from each seed, and the seeds of a round
+_VARIANTS, _MOST_INVASIONS = 2, 32  # beyond that: of Newton's method from each seed, and the seeds of a round
 _ITERATIONS, _ROUNDS, _NEIGHBOURS = 70, 4, 24
 _SPREADS = (1.0, 2.5, 6.0)  # of the starts about the model's own, in coordinates
 _CONVERGED = 1e-11  # Newton's last step

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.analysis.equilibria.roots import is_exhaustive
 from stoichjax.analysis.invaders import GroupGrowth
+from stoichjax.models.symbolic.equations import has_jumps
 
 _LINES, _PIECES, _MOST_PIECES = 96, 16, 2048  # the search: lines between random states, each cut into pieces
 _SPREADS, _FARTHEST = (1.5, 4.0, 9.0), 25.0  # of those states, in coordinates
@@ -81,6 +83,9 @@ class Sliding(VectorField):
 
 def sliding_fields(field: VectorField, caveats: list[str]) -> list[Sliding]:
     """A field for each switch at which the equations jump. What that leaves out is added to `caveats`."""
+    if not is_exhaustive(field):
+        caveats += ["The equations jump. A state at rest on a switch is not listed."] * has_jumps(field.model)
+        return []
     switches, hidden = find_jumps(field)
     if hidden is not None:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in hidden.items())
