@@ -66,7 +66,7 @@ class Block:
         last |= {viewed(arg): k for value, k in run_of.items() for arg in value.args if run_of.get(arg) != k}
         last |= dict.fromkeys(map(viewed, self.moves.values()), len(runs))
         places: dict[Value, int] = {}
-        free, ending = collections.defaultdict(list), collections.defaultdict(list)
+        free, ending = collections.defaultdict[int, list[int]](list), collections.defaultdict[int, list[Value]](list)
         for k, run in enumerate(runs):
             for row in (value for value in run if value.size and value in last):
                 if not free[row.size]:

@@ -90,8 +90,8 @@ class _BlockWriter:
         first = [self._named(arg) for arg in value.args[: body.carried]]
         with out.repeated(body.turns) as k:
             heads = [[out.carried(kind, k, name) for name in names] for names in first]
-            for place, (argument, arg) in enumerate(zip(body.arguments, value.args)):
-                self._names[argument, 0] = heads[place] if place < body.carried else self._named(arg, k)
+            for j, (argument, arg) in enumerate(zip(body.arguments, value.args)):
+                self._names[argument, 0] = heads[j] if j < body.carried else self._named(arg, k)
             for inner in body.values:
                 self._compute(inner, 0)
             results, at = [self._named(result) for result in body.results], out.emit(f"mul i64 {k}, {body.width}")

@@ -254,7 +254,7 @@ def _expand_states(cls: Any) -> None:
         return
     table = getattr(cls, "indices", None)
     given = cls.states if "states" in vars(cls) or not cls._indices else declared_states(cls)
-    named = [*(index for key in given for index in indexing.split_key(key)[1])]
+    named: list[Any] = [*(index for key in given for index in indexing.split_key(key)[1])]
     named += [getattr(field, "metadata", {}).get("index") for field in vars(cls).values() if hasattr(field, "compare")]
     if not (isinstance(table, Mapping) and table and any(named)):
         cls._indices, cls._declared_states = {}, {}
@@ -325,7 +325,10 @@ def parameter_arrays(model: Model) -> list[Any]:
 
 def changed_fields(model: Model, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The new value of each field, from new values by keys such as b, K or K[P,green]."""
-    known, found = {each.name: (each, about.field) for each, about in declared_parameters(model).items()}, {}
+    known, found = (
+        {each.name: (each, about.field) for each, about in declared_parameters(model).items()},
+        dict[str, Any](),
+    )
     for key in indexing.general_first(changes, model._indices):
         name, subscripts = indexing.split_key(key) if model._indices else (key, ())
         (each, field), new = known[name], changes[key]

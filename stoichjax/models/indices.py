@@ -174,7 +174,7 @@ def general_first(keys: Iterable[str], indices: Mapping[str, Index]) -> list[str
 
 def by_element(variables: Iterable[Variable], indices: Mapping[str, Index], given: Mapping[str, Any]) -> dict[str, Any]:
     """`given`, with a key that picks several elements, as a bare name does, repeated for each. Others stay."""
-    known, found = {each.name: each for each in variables if each.indices}, {}
+    known, found = {each.name: each for each in variables if each.indices}, dict[str, Any]()
     for key in general_first(given, indices) if known else given:
         name, subscripts = split_key(key)
         if name in known:

@@ -72,7 +72,9 @@ class Quantities(dict[str, Any]):
 
     def __missing__(self, key: str) -> Any:
         name, subscripts = split_key(key)
-        return self[name][self.variables[name].places(subscripts, {})] if subscripts else {}[key]
+        if not subscripts:
+            raise KeyError(key)
+        return self[name][self.variables[name].places(subscripts, {})]
 
     def by_element(self) -> dict[str, Any]:
         return dict(

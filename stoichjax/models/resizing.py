@@ -58,14 +58,14 @@ def _made(written: Any, counts: tuple[tuple[str, int], ...]) -> Any:
         each.key: State(fitted(each.key, f"The start of {each.name}", state.start), *state[1:])
         for each, state in written._declared_states.items()
     }
-    defaults = {field.name: field for field in dataclasses.fields(written)}
+    defaults: dict[str, Any] = {field.name: field for field in dataclasses.fields(written)}
     fields = {
         about.field: eqx.field(
             default_factory=functools.partial(np.array, fitted(each.key, f"The parameter {each.name}", default)),
             metadata={key: item for key, item in defaults[about.field].metadata.items() if key != "static"},
         )
         for each, about in declared_parameters(written).items()
-        if each.indices and (default := defaults[about.field].default_factory()) is not None  # type: ignore[misc]
+        if each.indices and (default := defaults[about.field].default_factory()) is not None
     }
     attributes = {"indices": table, "states": states, "_written": written, "name": name_of(blank)}
     attributes |= {"__annotations__": dict.fromkeys(fields, Any), **fields}

@@ -53,7 +53,7 @@ def column(model: Model) -> Column:
     scalars = {each.name: about.field for each, about in declared_parameters(model).items() if not each.indices}
     if isinstance(index.depth, str) and index.depth not in scalars:
         raise InputError(f"The depth of {index.name}: {unknown('parameter', index.depth, scalars)}")
-    depth = getattr(model, scalars[index.depth]) if isinstance(index.depth, str) else index.depth
+    depth: Any = getattr(model, scalars[index.depth]) if isinstance(index.depth, str) else index.depth
     return Column(index.size, depth / index.size)
 
 

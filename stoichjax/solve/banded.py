@@ -73,10 +73,10 @@ def shifted(band: Band, derivative: Callable[[Array], Array], shift: Array) -> t
         return found[np.where(exists, colours[columns] * n + rows, len(found) - 1)]
 
     diagonal = entries(np.arange(n), np.arange(n))
-    corner = jnp.diag(shift[border]) - entries(border[:, None], border) if len(border) else None
+    corner: Any = jnp.diag(shift[border]) - entries(border[:, None], border) if len(border) else None
     back = np.argsort(np.concatenate([inner, border]))
     if not len(inner):
-        solve_all = factorize(corner)  # type: ignore[arg-type]
+        solve_all = factorize(corner)
         return lambda b: jnp.stack(solve_all(b[border]))[back], diagonal
     beside = np.pad(inner, (band.lower, band.upper), constant_values=-1)
     columns = np.lib.stride_tricks.sliding_window_view(beside, band.lower + band.upper + 1)

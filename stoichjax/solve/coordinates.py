@@ -183,13 +183,13 @@ def _raised_groups(model: Model, z: Values, logged: Values) -> tuple[Values, Val
     places = {face: k for k, face in enumerate(faces)}
     is_within = within[np.array([places.get(face, len(faces)) for face in own])]
     least = jnp.where(is_within, floor**_LEAST_INFLOW_WITHIN, floor**_LEAST_INFLOW).astype(tops.dtype)
-    lifts, least = (like(z, groups.scattered(each)) for each in (jnp.max(lifts[_padded(holding)], axis=1), least))
-    return statewise(jnp.add, z, lifts), lifts, least
+    raised, least_inflow = (like(z, groups.scattered(x)) for x in (jnp.max(lifts[_padded(holding)], axis=1), least))
+    return statewise(jnp.add, z, raised), raised, least_inflow
 
 
 def _padded(lists: Sequence[Sequence[int]]) -> np.ndarray:
     longest = max(map(len, lists))
-    return np.array([[*each, *each[-1:] * (longest - len(each))] for each in lists])  # type: ignore[misc]
+    return np.array([[*each, *[each[-1]] * (longest - len(each))] for each in lists])
 
 
 def field(model: Model, t: Scalar, z: Values, logged: Values) -> Values:

@@ -16,11 +16,11 @@ from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic.equations import equations_of
 from stoichjax.solve import banded
 from stoichjax.solve.coordinates import field_with_sums
-from stoichjax.solve.linear import Solver, factorize, sparse_jacobian
+from stoichjax.solve.linear import factorize, sparse_jacobian
 
 
 class Shifted(NamedTuple):
-    solve: Solver
+    solve: Callable[[Values], Values]
     drift: Values  # the derivative of the rates by the time
     diagonal: Values  # of J
 

@@ -168,8 +168,8 @@ def _sigmas(model: Model, plan: Plan) -> dict[int, Array]:
         np.broadcast_to(s, x.shape) if x.indices and not np.ndim(s) else s
         for s, x in zip(sigmas, state_variables(model))
     ]
-    sigmas = methods.like(unit_state(model), sigmas)
-    return {i: jnp.asarray(sigmas[i], float) for i in plan.noisy}
+    held = methods.like(unit_state(model), sigmas)
+    return {i: jnp.asarray(held[i], float) for i in plan.noisy}
 
 
 def _noise(model: Model, plan: Plan, member: Array, step: Array) -> Noise:

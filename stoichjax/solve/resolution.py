@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,18 +22,26 @@ TOLERANCE = 0.02  # the relative error, as estimated, from which the grid is too
 _RICHARDSON = 3  # at second order, half the cells have four times the error
 _RTOL, _TIMES = 1e-5, 16
 
-# Of a model, its settings and some rows: the states to compare, as (member, time, element); and a verdict for each.
-Run = Callable[[Model, Settings, np.ndarray], tuple[np.ndarray, Any]]
+
+class Findings(NamedTuple):
+    """What is compared."""
+
+    states: np.ndarray  # with the elements on the last axis
+    verdicts: Any = 0
+    decline: Any = 0.0  # the growth when rare of what has died out
+
+
+Run = Callable[[Model, Settings, np.ndarray], Findings]  # for some rows
 
 
 def check_series(model: Model, settings: Settings, rows: np.ndarray, t_start: float, t_end: float) -> dict[str, float]:
     """`check` for time series, without their noise."""
     times = np.linspace(t_start, t_end, _TIMES + 1)[1:]
 
-    def run(model: Model, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    def run(model: Model, settings: Settings, rows: np.ndarray) -> Findings:
         settings = dataclasses.replace(settings, rtol=max(settings.rtol, _RTOL), atol=max(settings.atol, 1e-6 * _RTOL))
         states = Engine().map(_states, model, settings, rows, shared=(np.float64(t_start), Series(times)))
-        return states[:, :_TIMES], np.zeros(len(rows))
+        return Findings(states[:, :_TIMES])
 
     return check(run, model, settings, rows) if t_end > t_start else {}
 
@@ -47,21 +55,23 @@ def check(run: Run, model: Model, settings: Settings, rows: np.ndarray) -> dict[
     try:
         coarse = model.replace(**{index.name: index.size // 2})
         check_model(coarse)
-    except InputError as error:
-        message = f"The {index.size} cells of the column could not be checked against half as many: {error}"
+    except InputError as obstacle:
+        message = f"The {index.size} cells of the column could not be checked against half as many: {obstacle}"
         warnings.warn(message, StoichWarning, stacklevel=2)
         return {}
     old, new = ([*declared_parameters(each), *state_variables(each)] for each in (model, coarse))
     others = np.array([joined(_refitted(row, old, new)) for row in rows], rows.dtype)
-    fine, verdicts = run(model, settings, rows)
-    rough, rough_verdicts = run(coarse, dataclasses.replace(settings, fingerprint=fingerprint_of(coarse)), others)
+    fine, verdicts, decline = run(model, settings, rows)
+    rough, rough_verdicts, rough_decline = run(
+        coarse, dataclasses.replace(settings, fingerprint=fingerprint_of(coarse)), others
+    )
     old, new, error = list(state_variables(model)), list(state_variables(coarse)), 0.0
     for a, b in zip(fine.reshape(-1, fine.shape[-1]), rough.reshape(-1, rough.shape[-1])):
         for ours, theirs in zip(_refitted(a, old, new), as_arrays(new, b)):
             size = max(np.abs(ours).sum(), np.abs(theirs).sum())
             error = np.fmax(error, np.abs(ours - theirs).sum() / size / _RICHARDSON) if size > 0 else error
-    if not np.array_equal(verdicts, rough_verdicts):
-        message = f"With half of its {index.size} cells the column has another outcome, so its grid may be too coarse."
+    if not np.array_equal(verdicts, rough_verdicts) or np.any(2 * decline > rough_decline):
+        message = f"The grid may be too coarse: a run on half of its {index.size} cells suggests another outcome."
         warnings.warn(f"{message} {advice}", StoichWarning, stacklevel=2)
     elif error > TOLERANCE:
         message = f"The grid is too coarse: a run on half of its {index.size} cells suggests an error of {error:.0%}."

@@ -20,16 +20,14 @@ def jacobian_caveats(field: VectorField, u: np.ndarray, present: np.ndarray, hel
     up = np.where(present, _STEPS[:, None], _RARE[:, None]) * unit
     down = up * present
     moved = state + np.stack([up, -down])[..., None] * np.eye(n)
-    table, rates = (
-        each(states, field.parameters(u[None]), held)
-        for each, states in ((field.evaluate, state[None]), (field.rates, moved.reshape(-1, n)))
-    )
+    values = field.parameters(u[None])
+    table, rates = field.evaluate(state[None], values, held)[0], field.rates(moved.reshape(-1, n), values, held)
     with np.errstate(all="ignore"):
         above, below = rates.reshape(moved.shape)
         # The rate of a species that is present would drown the effect of a rare one on it, and does not need it.
         weight = unit / unit[:, None] * (present[:, None] == present)
         coarse, fine = ((above - below) / (up + down)[..., None]).transpose(0, 2, 1) * weight
-        exact = table[0][0, :n, 1 : 1 + n] * weight
+        exact = table[0, :n, 1 : 1 + n] * weight
         size = np.maximum(np.abs(exact), np.abs(fine)).max(axis=1, keepdims=True)
         error = np.abs(fine - exact)
         wrong = (np.abs(coarse - fine) < _AGREED * error) & (error > _DISPUTED * size)

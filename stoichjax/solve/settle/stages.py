@@ -28,7 +28,7 @@ from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle import path
-from stoichjax.solve.settle.audit import audit_row, invades_row
+from stoichjax.solve.settle.audit import audit_row, growth_on, invades_row, rare_states
 from stoichjax.solve.settle.irregular import BUDGET, CHAOS, SLIDING, TORUS, Observation, observe_row
 from stoichjax.solve.settle.large import has_returned, kicked
 from stoichjax.solve.settle.measure import Orbit, Settled, faded, measure, rates_at_rest, vanished
@@ -105,11 +105,14 @@ def attractors(
 def check_attractors(model: Model, settings: Settings, rows: np.ndarray) -> None:
     """Warn if a water column's grid is too coarse for the attractors of these members."""
 
-    def run(model: Model, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    def run(model: Model, settings: Settings, rows: np.ndarray) -> resolution.Findings:
         found = attractors(Engine(), model, settings, rows)
         ends = np.cumsum([0, *(each.size for each in state_variables(model))])[:-1]
         verdicts = np.column_stack([found.outcome, np.logical_and.reduceat(found.settled.orbit.gone, ends, axis=1)])
-        return np.where(has_settled(found.outcome)[:, None], found.mean, 0), verdicts
+        decline, is_settled = np.zeros(len(rows)), has_settled(found.outcome)
+        if (lost := is_settled & (found.settled.orbit.gone & ~accumulators(model)).any(axis=1)).any():
+            decline[lost] = Engine().map(_decline, model, settings, *take((rows, found.settled, found.period), lost))
+        return resolution.Findings(np.where(is_settled[:, None], found.mean, 0), verdicts, decline)
 
     resolution.check(run, model, dataclasses.replace(settings, rtol=max(settings.rtol, RTOL)), rows)
 
@@ -273,7 +276,7 @@ class _Stages:
         found = self._path(which, outcome, path.Request(near, self.adds_up & ~stopped, None, which >= 0))
         put(self.settled.orbit, which[found.converged], take(found.orbit, found.converged))
         self.result.totalled[which] = stopped & found.converged[:, None]
-        return found.converged
+        return np.asarray(found.converged)
 
     def _path(self, which: np.ndarray, outcome: int, request: path.Request) -> path.Path:
         follow = path.to_equilibrium if outcome == EQUILIBRIUM else path.to_cycle
@@ -345,7 +348,11 @@ def _unsettled(model: Model, settings: Settings, rows: np.ndarray, _: Attempt) -
     count, n = len(rows), len(model.states)
     z, none, no = np.zeros((count, n), rows.dtype), np.zeros(count, np.int32), np.zeros((count, n), bool)
     orbit = Orbit(z, no, none + section_of(model), none + 1, no | accumulators(model), none, z, no)
-    return jax.tree.map(np.copy, Settled(none + INFEASIBLE, orbit, z[:, 0], no[:, 0], no[:, 0], none, no[:, 0]))
+    return Settled(*jax.tree.map(np.copy, (none + INFEASIBLE, orbit, z[:, 0], no[:, 0], no[:, 0], none, no[:, 0])))
+
+
+def _decline(model: Model, settings: Settings, row: Array, reached: Settled, period: Array) -> Array:
+    return growth_on(unpack(model, row)[0], settings, reached, period, rare_states(model, reached.orbit))[0]
 
 
 def _is_possible(model: Model, settings: Settings, row: Array) -> Array:

@@ -56,7 +56,7 @@ class Stride(NamedTuple):
     near: Scalar  # to within this time
 
 
-def of_section(values: Values, index: Array) -> Scalar:
+def of_section(values: Values, index: Any) -> Scalar:
     if any(map(np.ndim, values)):
         flat = joined(values)
         return jnp.sum(jnp.where(np.arange(len(flat)) == index, flat, 0))
