@@ -66,9 +66,7 @@ def table_columns(
 ) -> Iterator[tuple[str, np.ndarray, dict[str, str]]]:
     """The name, the values and the attributes of each further column, for the rows of a bifurcation diagram."""
     along = by_element(model, {parameter: np.array([row.value for row in rows])})
-    values = np.column_stack(
-        [np.full(len(rows), along[name] if name in along else p) for name, p in model.parameters.items()]
-    )
+    values = np.column_stack([np.zeros(len(rows)) + along.get(name, p) for name, p in model.parameters.items()])
     levels = np.empty((0, len(LEVELS), sum(each.variable.size for each in columns_of(model, watched))))
     if rows:
         states = np.array([row.low if row.start is None else row.start for row in rows])
