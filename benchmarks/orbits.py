@@ -12,7 +12,7 @@ import stoichjax as sj
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 _PEAKS, _TIMED = 100, 5  # in chaos; and the values at which SciPy runs
-_TRANSIENT, _RECORDED, _LEG = 5000.0, 5000.0, 500.0  # about 100 peaks each for the first two
+_TRANSIENT, _RECORDED, _LEG = 5000.0, 5000.0, 500.0  # in time; the recorded part has somewhat fewer peaks than ours
 _TOLERANCES = {"rtol": 1e-7, "atol": 1e-10}
 
 

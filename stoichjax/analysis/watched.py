@@ -65,8 +65,8 @@ def table_columns(
     model: Model, settings: Settings, watched: tuple[str, ...], parameter: str, rows: Sequence[Any]
 ) -> Iterator[tuple[str, np.ndarray, dict[str, str]]]:
     """The name, the values and the attributes of each further column, for the rows of a bifurcation diagram."""
-    along = by_element(model, {parameter: np.array([row.value for row in rows])})
-    values = np.column_stack([np.zeros(len(rows)) + along.get(name, p) for name, p in model.parameters.items()])
+    given = dict(model.parameters) | by_element(model, {parameter: np.array([row.value for row in rows])})
+    values = np.column_stack([np.full(len(rows), each) for each in given.values()])
     levels = np.empty((0, len(LEVELS), sum(each.variable.size for each in columns_of(model, watched))))
     if rows:
         states = np.array([row.low if row.start is None else row.start for row in rows])
