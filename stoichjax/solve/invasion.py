@@ -16,9 +16,9 @@ from stoichjax.models.indices import joined
 from stoichjax.models.methods import is_large, split
 from stoichjax.models.structure import structure_of
 from stoichjax.solve.coordinates import RUN_OUT, field, floor_of, shown
+from stoichjax.solve.jacobian import along_band
 from stoichjax.solve.linear import diagonal, push_forward, times
 from stoichjax.solve.options import Settings
-from stoichjax.solve.precision import precision_of
 from stoichjax.solve.stepper import loop
 
 _SQUARINGS = 44  # the power 2^44 leaves an error of about 1e-13 in the logarithm of the leading eigenvalue
@@ -26,7 +26,8 @@ _MIXINGS = 8  # a face whose growth is linear needs two, and one with a quota a 
 _DEPTH = 8.0  # times the floor's logarithm. No season's growth lifts a trace from there to where it is felt.
 _TRACE = 0.6  # as a power of the floor: too rare to be felt, and still above the levels at which a face is raised
 _WIDE_TRACE = 0.3  # likewise for a spread species, whose thinnest cells must stay above the floor too
-_LEGS = 5000
+_AHEAD = 1e-3  # of the spread of the rates: it keeps the shift above the leading eigenvalue
+_LEGS, _INVERSIONS = 5000, 200
 _WIDEST_MIX = 0.1  # as a power of the floor: the least ratio of two stages that is tried
 
 
@@ -44,8 +45,10 @@ def growth_when_rare(
     of their orbit. If `face` holds several species, the result is that of the fastest.
     """
     logged = tuple(log if log is True else log | inside for log, inside in zip(logged, split(model, face)))
-    if is_large(model):
+    if is_large(model) and duration is not None:
         return _by_running(model, settings, z, logged, face, duration)
+    if is_large(model) and settings.has_stiff_method:
+        return _by_inverse_iteration(model, z, logged, face)
     floor, tolerance = math.log(floor_of(z)), jnp.finfo(z.dtype).eps ** 0.6
 
     def mixed(carry: Any) -> Any:
@@ -87,38 +90,58 @@ def perron_root(matrix: Array) -> tuple[Array, Array]:
     return logarithm, jnp.where(jnp.max(vector) > 0, vector, 1)
 
 
-def _by_running(
-    model: Model, settings: Settings, z: Array, logged: Values, face: Array, duration: Scalar | None
-) -> Invasion:
-    """The power method, for a large model: the trace is followed and scaled back, until its growth no longer changes.
+def _by_inverse_iteration(model: Model, z: Array, logged: Values, face: Array) -> Invasion:
+    """Noda's (1971) iteration, for a large model at rest. Its shift is the growth of the fastest cell.
 
-    At rest the legs double in length, as far as the trace stays a trace. The rate is NaN if it does not converge.
+    It ends when the fullest cells grow as fast as that. The rate is NaN if they never do.
+    """
+    floor, t, eps = floor_of(z), jnp.zeros_like(z[0]), jnp.finfo(z.dtype).eps
+
+    def iterate(carry: Any) -> Any:
+        count, mix, _, _ = carry
+        at = split(model, jnp.where(face, _WIDE_TRACE * math.log(floor) + mix, z))
+        rates = joined(field(model, t, at, logged))
+        fastest, fullest = upper_bound(rates, face), -upper_bound(-rates, face & (mix > -1))
+        apart = fastest - fullest
+        # An endless shift takes the other states out of the system.
+        shifted = along_band(model, logged, None, t, at, jnp.where(face, fastest + _AHEAD * apart - rates, 1 / floor))
+        step = jnp.log(jnp.abs(joined(shifted.solve(split(model, face.astype(z.dtype))))))
+        rounding = -30 * math.log(floor) * eps * upper_bound(jnp.abs(shifted.diagonal[0]) + jnp.abs(rates), face)
+        rate = jnp.where(fastest > floor**-0.1, jnp.inf, fastest)
+        goes_on, moved = (apart > rounding) & jnp.isfinite(rate), mix + step
+        moved = jnp.maximum(moved - upper_bound(moved, face), math.log(floor) / 2)
+        return count + 1, jnp.where(goes_on & face, moved, mix), rate, goes_on
+
+    first = jnp.int32(0), 0 * face.astype(z.dtype), t - jnp.inf
+    _, mix, rate, goes_on = jax.lax.while_loop(lambda c: c[3] & (c[0] < _INVERSIONS), iterate, (*first, jnp.any(face)))
+    return Invasion(jnp.where(goes_on, jnp.nan, rate), jnp.where(face, jnp.exp(mix), 0))
+
+
+def _by_running(model: Model, settings: Settings, z: Array, logged: Values, face: Array, duration: Scalar) -> Invasion:
+    """The power method, for a large model on an orbit: a trace is followed and scaled back, one period after another.
+
+    The rate is NaN if it does not converge.
     """
     floor, groups = math.log(floor_of(z)), structure_of(model).groups
-    level, solver = _WIDE_TRACE * floor, settings.stiffened().solver if duration is None else settings.solver
+    goal = loop.Goal(logged, None, duration, settings.rtol, settings.atol, max_step=settings.max_step)
+    level = _WIDE_TRACE * floor
 
-    def leg(carry: Any) -> Any:
-        count, mix, length, old, _ = carry
-        goal = loop.Goal(logged, None, length, settings.rtol, settings.atol, max_step=settings.max_step)
+    def lap(carry: Any) -> Any:
+        count, mix, old, _ = carry
         first = loop.begin(model, split(model, jnp.where(face, level + mix, z)), logged, loop.LEAVING)
-        last, _ = loop.run(model, goal, first, solver, settings.max_steps)
+        last, _ = loop.run(model, goal, first, settings.solver, settings.max_steps)
         end = jnp.where(face, joined(last.z) - level, -jnp.inf)
         growth = jnp.where(last.phase == loop.ARRIVED, jnp.max(end), jnp.nan)
-        rate = jnp.where(growth > -level / 2, jnp.inf, growth / length)
+        growth = jnp.where(growth > -0.8 * level, jnp.inf, growth)  # it is no trace any more
         # No cell that holds anything to speak of may outgrow the fullest.
         fastest = upper_bound(end - mix, face & (end > groups.within("max", end) + level))
         error = 10 * settings.rtol * (1 + jnp.abs(growth))
-        goes_on = (jnp.abs(rate - old) * length > error) | (fastest > growth + 100 * error)
-        if duration is None:
-            goes_on |= (jnp.abs(growth) < 1) & (length < precision_of(z).largest ** 0.2)
-            length = length * jnp.minimum(2, -level / 4 / jnp.abs(growth))
-        return count + 1, jnp.maximum(end - growth, floor / 2), length, rate, goes_on & jnp.isfinite(rate)
+        goes_on = (jnp.abs(growth - old) > error) | (fastest > growth + 100 * error)
+        return count + 1, jnp.maximum(end - growth, floor / 2), growth, goes_on & jnp.isfinite(growth)
 
-    zero = jnp.zeros_like(z[0])
-    begun = loop.begin(model, split(model, jnp.where(face, level, z)), logged, loop.LEAVING)
-    first = jnp.int32(0), 0 * face.astype(z.dtype), zero + (begun.h if duration is None else duration), zero - jnp.inf
-    _, mix, _, rate, goes_on = jax.lax.while_loop(lambda c: c[4] & (c[0] < _LEGS), leg, (*first, jnp.any(face)))
-    return Invasion(jnp.where(goes_on, jnp.nan, rate), jnp.where(face, jnp.exp(mix), 0))
+    first = jnp.int32(0), 0 * face.astype(z.dtype), jnp.full_like(z[0], -jnp.inf), jnp.any(face)
+    _, mix, growth, goes_on = jax.lax.while_loop(lambda c: c[3] & (c[0] < _LEGS), lap, first)
+    return Invasion(jnp.where(goes_on, jnp.nan, growth / duration), jnp.where(face, jnp.exp(mix), 0))
 
 
 def _at_rest(model: Model, z: Array, logged: Values, face: Array) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ Shifter = Callable[[Scalar, Values, Scalar], Shifted]  # of the time, the coordi
 def shifter(model: Model, rates: Callable[[Scalar, Values], Values], logged: Values, sides: Values | None) -> Shifter:
     """`rates` are those of the model, with its switches held on these `sides`."""
     if is_large(model):
-        return functools.partial(_along_band, model, logged, sides)
+        return functools.partial(along_band, model, logged, sides)
     return functools.partial(written_out, rates, structure_of(model).reads)
 
 
@@ -43,8 +43,8 @@ def written_out(rates: Callable[..., Values], pattern: np.ndarray, t: Scalar, z:
     return Shifted(solve, drift, tuple(jacobian[i, i] for i in range(len(z))))
 
 
-def _along_band(model: Model, logged: Values, sides: Values | None, t: Scalar, z: Values, shift: Scalar) -> Shifted:
-    """The partial sums of each long sum are further unknowns, whose equations have no shift."""
+def along_band(model: Model, logged: Values, sides: Values | None, t: Scalar, z: Values, shift: Scalar) -> Shifted:
+    """Each element may have its own shift. The partial sums of each long sum are further unknowns, with none."""
     rates = functools.partial(field_with_sums, model, logged=logged, sides=sides)
     graph, n = equations_of(model, z), len(model.states)
     sums = rates(t, z, None)[1] if graph.sums else ()
@@ -58,6 +58,6 @@ def _along_band(model: Model, logged: Values, sides: Values | None, t: Scalar, z
 
     band, none = banded.band_of(graph), np.zeros(ends[-1] - n, t.dtype)
     assert band is not None
-    solve, diagonal = banded.shifted(band, along, jnp.where(np.arange(ends[-1]) < n, shift, 0))
+    solve, diagonal = banded.shifted(band, along, joined([jnp.broadcast_to(shift, (n,)), none]))
     drift = jax.jvp(lambda t: rates(t, z, None)[0], (t,), (jnp.ones_like(t),))[1]
     return Shifted(lambda b: split(model, solve(joined([*b, none]))[:n]), drift, (diagonal[:n],))

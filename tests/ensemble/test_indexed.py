@@ -159,3 +159,29 @@ def test_the_commands_take_elements(tmp_path):
     assert "P[300]" in run("models", "chlorophyll.toml")
     run("sweep", "stages.toml", "--set", "stage=2", "--vary", "J0[2]=0.01,0.02", "--out", tmp_path / "map.csv")
     assert {"J0[2]", "J_mean[1]", "J_persists[2]", "A_max"} <= set(pd.read_csv(tmp_path / "map.csv"))
+
+
+@slow
+def test_a_bloom_ends_where_its_growth_when_rare_does(tmp_path):
+    with pytest.warns(sj.StoichWarning, match="may be incomplete"):
+        diagram = sj.bifurcate(written(tmp_path, LIGHT), {"D": (5, 20)}, cycles=False)
+        empty = sj.equilibria(written(tmp_path, LIGHT))[0]
+    assert [(p.kind, p.value) for p in diagram.points] == [("transcritical", pytest.approx(12.87018, rel=2e-3))]
+    assert empty.eigenvalues[0] == pytest.approx(0.00719885, rel=2e-3)
+
+
+@slow
+def test_a_forced_ring_has_the_means_and_exponents_of_its_closed_form(tmp_path):
+    text = """forcing_period = 10
+    indices = { k = { count = 15, ring = true } }
+    states = { "x[k]" = "0.5 + 0.01 * k", "y[k]" = 0.1 }
+    parameters = { d = 0.3 }
+    events = [{ every = 10, set = { "y[k]" = "0.5 * y[k]" } }]
+    [equations]
+    "x[k]" = "x[k] * (1 + 0.5 * sin(2 * pi * t / 10) - x[k] - y[k]) + 0.1 * (x[k - 1] + x[k + 1] - 2 * x[k])"
+    "y[k]" = "y[k] * (x[k] - d) + 0.1 * (y[k - 1] + y[k + 1] - 2 * y[k])"
+    """
+    found, loss = sj.sweep(written(tmp_path, text), {"d": [0.3, 0.92, 0.94]}, lyapunov=True), np.log(2) / 10
+    assert found["y_persists"].sum("k").values.tolist() == [15, 15, 0]
+    assert found["x_mean"].values[:, 4] == pytest.approx([0.3 + loss, 0.92 + loss, 1], rel=1e-5)
+    assert found["lyapunov"].values[2] == pytest.approx(0.06 - loss, rel=1e-4)

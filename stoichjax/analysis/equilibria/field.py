@@ -46,7 +46,6 @@ _DEPENDENT = 1e-12  # on a face, a total that differs by less from a sum of the 
 _FEW, _MANY = Engine(backend=functools.partial(Cpu, share=0), lanes=8), Engine(lanes=1024)
 _MOST_FEW = 64  # rows
 MAX_SIZE = 1000  # states; the work on each Jacobian grows as the cube of this
-_INVASION_RTOL, _INVASION_STEPS = 1e-10, 100_000  # for a large model, whose growth when rare comes from a run
 
 
 class FieldValues(NamedTuple):
@@ -92,7 +91,7 @@ class VectorField:
                 f"Equilibria and bifurcations are sought for at most {MAX_SIZE:,} states, and there are {self.size:,}. "
                 "Use fewer cells or patches, or sweep."
             )
-        self._settings = resolve(Options(engine=engine), model, rtol=_INVASION_RTOL, max_steps=_INVASION_STEPS)
+        self._settings = resolve(Options(engine=engine), model, rtol=1.0, max_steps=1)
         self._values = np.array(list(model.parameters.values()), float)
         self._varied = [np.isin(list(model.parameters), list(by_element(model, {axis.name: 0}))) for axis in axes]
         self._directions = np.array([*self._varied, *[np.zeros(len(self._values))] * (2 - len(axes))], float)
