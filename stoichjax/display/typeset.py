@@ -36,15 +36,21 @@ def is_symbol(name: object) -> bool:
     return _SYMBOL.fullmatch(str(name)) is not None
 
 
-def symbol(name: object, math: bool = True) -> str:
-    """The name of a state, a parameter or a quantity."""
+def symbol_parts(name: object) -> tuple[str, str | None, list[str]] | None:
+    """The letter, the accent and the subscripts of a name, or None if it is a word."""
     match = _SYMBOL.fullmatch(str(name))
     if match is None:
-        return literal(str(name).replace("_", " ") if str(name).isidentifier() else name, math)
-    letter = _GREEK.get(match[1], match[3])
+        return None
     parts = [_GREEK.get(part, part) for part in (match[2] or match[4], *match[5].split("_")) if part]
     accent = next((part for part in parts if part in _ACCENTS), None)
-    parts = [part for part in parts if part != accent]
+    return _GREEK.get(match[1], match[3]), accent, [part for part in parts if part != accent]
+
+
+def symbol(name: object, math: bool = True) -> str:
+    """The name of a state, a parameter or a quantity."""
+    if (found := symbol_parts(name)) is None:
+        return literal(str(name).replace("_", " ") if str(name).isidentifier() else name, math)
+    letter, accent, parts = found
     if not math:
         below = ",".join(parts)
         below = below.translate(_LOWERED) if below.replace(",", "").isdigit() or not below else f"_{below}"

@@ -8,7 +8,8 @@ from matplotlib.cbook import is_math_text
 from matplotlib.colors import to_rgba_array
 from matplotlib.mathtext import MathTextParser
 
-from stoichjax.plot import colours, typeset
+from stoichjax.display import typeset
+from stoichjax.plot import colours
 
 
 @pytest.mark.parametrize(
