@@ -6,6 +6,7 @@ The strength of the noise and the threshold are illustrations. Neither is an est
 import argparse
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -31,17 +32,13 @@ def compute(side, members):
     return sj.sweep(lemming, plane), sj.simulate(lemming, **risk), noisy
 
 
+@matplotlib.rc_context({"font.size": 8})
 def draw(regions, calm, noisy):
-    figure = Figure(figsize=(13, 4.2), layout="constrained")
+    figure = Figure(figsize=(9, 3.1), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
-    sj.plot.outcome_map(regions, by="region", ax=left)
-    for ax, risk, title in (
-        (middle, calm, "Without noise"),
-        (right, noisy, f"With noise, {noisy.members} members a cell"),
-    ):
-        sj.plot.ensemble(risk, axes=ax)
-        ax.set_title(title, loc="left")
-    left.set_title("Regions without noise", loc="left")
+    sj.plot.outcome_map(regions, by="region", ax=left, title="Regions without noise", legend="figure", letters="a")
+    sj.plot.ensemble(calm, axes=middle, title="Without noise", letters="b")
+    sj.plot.ensemble(noisy, axes=right, title=f"With noise, {noisy.members} members a cell", letters="c")
     return figure
 
 
@@ -64,7 +61,7 @@ def main(argv=None):
     asked = parser.parse_args(argv)
     found = compute(asked.side, asked.members)
     report(*found)
-    draw(*found).savefig(asked.out, dpi=90)
+    draw(*found).savefig(asked.out, dpi=130)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import os
 import re
 import shlex
@@ -25,6 +26,7 @@ from stoichjax.cli.main import main
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
+    "display",
     "files",
     "runtime",
     "chunk_files",
@@ -118,6 +120,17 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("stoichjax."):
                 assert LAYERS.index(node.module.split(".")[1]) <= own, f"{file} imports {node.module}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in ROOT.glob("stoichjax/**/*.py")}
+    imports = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):  # also those within functions
+            if isinstance(node, ast.ImportFrom):
+                imports[name] |= {node.module, *(f"{node.module}.{each.name}" for each in node.names)} - {name}
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # its error names the circle
+    assert order.index("stoichjax.errors") < order.index("stoichjax.files")
 
 
 def declared(*extras):

@@ -17,10 +17,10 @@ def reproduce(quick):
     grid = sj.sweep(model, vary={"N_T": np.linspace(0.2, 50, cells), "D": np.linspace(0, 0.06, cells)})
     figure, ax = panels(1, 1, 7, 4.6)
     if quick:
-        sj.plot.outcome_map(grid, ax=ax)
+        sj.plot.outcome_map(grid, ax=ax, legend="beside")
     else:
         curves = sj.bifurcation_curves(model, vary={"N_T": (0, 50), "D": (0, 0.06)})
-        sj.plot.bifurcation_curves(curves, over=grid, ax=ax)
+        sj.plot.bifurcation_curves(curves, over=grid, ax=ax, legend="beside")
     rows = []
     for D in (0.01, 0.0314):  # the paper states the first; the second is chosen to give its 15.7
         full = points(model.replace(D=D), N_T=(10, 20))

@@ -24,6 +24,8 @@ def reproduce(quick):
 
     ax = axes["g"]
     ax.set(title="(g)", xlabel="$b$", ylabel="Moss, $x$", zlabel="Lemmings, $y$")
+    ax.locator_params(nbins=4)
+    ax.set_box_aspect(None, zoom=0.88)  # leaves room for the label of the vertical axis
     for b in np.linspace(0.25, 0.7, 2 if quick else 10):
         orbit = sj.limit_cycle(model.replace(b=b)).orbit
         ax.plot(np.full(orbit.sizes["t"], b), orbit["x"], orbit["y"], color=CYCLE, linewidth=1)

@@ -16,6 +16,7 @@ def reproduce(quick):
     ax.plot_wireframe(b, P, grid["y_max"].values, color=GRAZER, linewidth=0.5, rcount=20, ccount=20)
     ax.plot_wireframe(b, P, grid["y_min"].values, color=COLOURS.FAINT, linewidth=0.5, rcount=20, ccount=20)
     ax.view_init(25, -125)
+    ax.locator_params(nbins=3)
     sj.plot.field_map(grid, "y_max", ax=axes["b"])
     sj.plot.field_map(grid, "y_min", ax=axes["c"])
     cycles = (sj.labels(grid["outcome"]) == "cycle").values[grid["y_persists"].values]

@@ -41,8 +41,13 @@ class Painter:
     def draw(self, plot: str, result: Any) -> None:
         """Call the function `plot` of `stoichjax.plot` on a dataset, if there is a path to draw to."""
         if self._process is not None:
+            from stoichjax.plot.consumers import top_consumer
+
             is_small = result.nbytes <= _MOST_BYTES
-            self._process.communicate(pickle.dumps((plot, result.compute(), self._path, sizing())) if is_small else b"")
+            # Finding the top consumer may need JAX, which only this process has loaded.
+            options = {"state": top_consumer(result)} if plot == "sweep" and "cycle_probability" not in result else {}
+            job = pickle.dumps((plot, result.compute(), self._path, options, sizing())) if is_small else b""
+            self._process.communicate(job)
             if self._process.returncode == 0:
                 return
         if self._path is not None:
@@ -52,16 +57,16 @@ class Painter:
 def _serve() -> None:
     gc.disable()
     import_module("stoichjax.plot.maps")
-    from stoichjax.plot.page import Picture
+    from stoichjax.plot.axes import Picture
 
     rehearsal = Picture(figsize=(1, 1))  # loads the fonts, the typesetter and the encoder
     rehearsal.text(0, 0, "$x$ 1")
     rehearsal.savefig(io.BytesIO(), format="png")
-    plot, result, path, (width, height, dpi) = pickle.load(sys.stdin.buffer)
+    plot, result, path, options, (width, height, dpi) = pickle.load(sys.stdin.buffer)
     warnings.simplefilter("error", UserWarning)
     with every_picture((width, height) if height else width, dpi):
         try:
-            getattr(sj.plot, plot)(result, path)
+            getattr(sj.plot, plot)(result, path, **options)
         except WriteError as error:  # the first process will rescue the picture too, and say where
             if error.saved_as:
                 Path(error.saved_as).unlink()

@@ -7,9 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stoichjax.display import typeset
 from stoichjax.errors import InputError
 from stoichjax.files import PathLike
-from stoichjax.plot import colours, typeset
+from stoichjax.plot import colours
 from stoichjax.plot.axes import entries_of, legend, set_axis, set_title
 from stoichjax.plot.page import Page, house_style
 from stoichjax.plot.sizes import Size

@@ -38,7 +38,7 @@ def classes_of(grid: xr.Dataset, by: str, wording: Wording) -> list[Class]:
     """The classes of the field `by` that hold any cells. Each cell is in exactly one."""
     if by not in categorical(grid):
         raise unknown("category", by, categorical(grid))
-    outcomes = _cells(grid["outcome"])
+    outcomes = cells_of(grid["outcome"])
     if by == "outcome":
         settled = [each for kind in colours.LOSSES for each in _by_losses(grid, kind, outcomes[kind], wording)]
     elif by == "reason":
@@ -69,16 +69,16 @@ def codes_of(classes: list[Class]) -> np.ndarray:
 
 def estimates(grid: xr.Dataset) -> np.ndarray:
     """The cells that did not settle. Any number that they have is an estimate from a finite run."""
-    return _cells(grid["outcome"])["unresolved"]
+    return cells_of(grid["outcome"])["unresolved"]
 
 
-def _cells(field: xr.DataArray) -> dict[str, np.ndarray]:
+def cells_of(field: xr.DataArray) -> dict[str, np.ndarray]:
     codes = field.values
     return {word: codes == code for code, word in enumerate(field.attrs["flag_meanings"].split())}
 
 
 def _unsettled(grid: xr.Dataset, outcomes: dict[str, np.ndarray]) -> Iterator[Class]:
-    for word, cells in _cells(grid["reason"]).items() if "reason" in grid else ():
+    for word, cells in cells_of(grid["reason"]).items() if "reason" in grid else ():
         if word in TERMS:
             yield Class(TERMS[word], colours.OUTCOMES[word], cells & outcomes["unresolved"])
     for word in ("unresolved", "infeasible", "failed"):
@@ -113,7 +113,7 @@ def _by_losses(grid: xr.Dataset, kind: str, cells: np.ndarray, wording: Wording)
 
 def _by_category(grid: xr.Dataset, by: str, wording: Wording) -> Iterator[Class]:
     """A class of the model's own is muted if each of its cells has lost a species."""
-    cells, lost, muted = _cells(grid[by]), _lost(grid, wording) > 0, list(colours.LOSSES["equilibrium"])
+    cells, lost, muted = cells_of(grid[by]), _lost(grid, wording) > 0, list(colours.LOSSES["equilibrium"])
     for (word, where), colour in zip(cells.items(), colours.of_words(list(cells), wording.meanings)):
         if where.any() and lost[where].all() and muted and colour not in colours.LIMITATIONS.values():
             colour = muted.pop(0)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from stoichjax.display import typeset
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import with_vector
 from stoichjax.models.minimum import kinks
 from stoichjax.models.symbolic.equations import rates
-from stoichjax.plot import typeset
 
 _SUM, _PRODUCT, _ATOM = range(3)  # how tightly a formula binds
 _OPERATORS = {"add": (" + ", _SUM), "sub": (" − ", _SUM), "mul": (" ", _PRODUCT), "div": ("/", _PRODUCT)}

@@ -1,19 +1,23 @@
 """Bifurcation diagrams, and curves over a map."""
 
+import itertools
 import json
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from stoichjax.display import typeset
 from stoichjax.errors import InputError, unknown
 from stoichjax.files import PathLike
-from stoichjax.plot import colours, typeset
-from stoichjax.plot.axes import entries_of, legend_beside, set_axis, set_title
+from stoichjax.plot import colours
+from stoichjax.plot.axes import entries_of, legend_beside, note, room, set_axis, set_title
 from stoichjax.plot.maps import draw_classes, single_size, sweep_view
 from stoichjax.plot.page import FULL_WIDTH, Page, house_style
 from stoichjax.plot.sizes import Size
@@ -46,6 +50,8 @@ _CODIMENSION_TWO = {
 _CURVES = {"hopf": ("-", 1.4), "fold": ((0, (4, 1.5)), 1.4), "border": ((0, (1, 1.5)), 0.9)}
 _INVASIONS = ((0, (5, 1.2, 1, 1.2)), (0, (5, 1.2, 1, 1.2, 1, 1.2)), (0, (9, 2)), (0, (2, 1.2)))
 _WORDS = {kind: about[0] for kind, about in _POINTS.items()}
+_SHRUNK = 0.7  # what may be left of a panel when its legend has been laid out
+_MOST_SHADED = 0.3  # of a diagram's width
 _LOG_PERIODS = 30  # periods that span more than this factor go on a logarithmic axis
 
 
@@ -84,7 +90,6 @@ def bifurcation(
     for each, panel in zip(shown, panels):
         _panel(panel, table, kinds, table[name].values, each, log, wording)
         panel.set_xlim(_limits(ends))
-    set_title(panels[0], typeset.literal(table.attrs["model"]))
     set_axis(panels[-1], "x", wording.axis(table[name]))
     if page.is_own:
         panels[0].figure.align_ylabels()
@@ -110,12 +115,11 @@ def bifurcation_curves(
     ax = page.panel(*single_size(page))
     entries = {} if over is None else draw_classes(sweep_view(over.transpose(*names), None), None, ax)
     entries |= _curves(ax, curves, names, wording)
-    for point in json.loads(curves.attrs.get("points", "[]")):
-        entries |= _codimension_two(ax, point["kind"], [point["values"][name] for name in names])
     for name, letter in zip(names, "xy"):
         ax.set(**{f"{letter}lim": _limits(ranges[name])})
         set_axis(ax, letter, wording.axis(curves[name]))
-    set_title(ax, typeset.literal(curves.attrs["model"]))
+    set_title(ax, "")  # in place of the map's
+    entries |= _codimension_two(ax, json.loads(curves.attrs.get("points", "[]")), names)
     legend_beside([ax], entries, page.is_own, handlelength=2.6)
     return page.finish(ax)
 
@@ -149,12 +153,35 @@ def _curves(ax: Axes, curves: xr.Dataset, names: list[str], wording: Wording) ->
     return entries
 
 
-def _codimension_two(ax: Axes, kind: str, place: list[float]) -> dict[str, Any]:
-    tag, text, shape, size = _CODIMENSION_TWO.get(kind, ("?", typeset.literal(kind), "s", 5))
-    (mark,) = ax.plot(*place, shape, mfc="white", mec="black", mew=0.8, ms=size, label=kind, zorder=5)
-    halo = [withStroke(linewidth=2, foreground="white")]
-    ax.annotate(tag, (place[0], place[1]), (5, 4), textcoords="offset points", path_effects=halo, zorder=6)
-    return {f"{tag}: {text}": mark}
+def _codimension_two(ax: Axes, points: list[Any], names: list[str]) -> dict[str, Any]:
+    """Mark the points, and put each tag in the nearest free place. One tag serves for like points that all but meet."""
+    entries, unit = {}, np.array([2.2, 1.5]) * matplotlib.rcParams["font.size"]  # a tag with its margins, in points
+    places = np.array([[point["values"][name] for name in names] for point in points]).reshape(-1, 2)
+    in_tags = _SHRUNK * 72 / ax.figure.dpi / unit
+    corner, spots = ax.bbox.size * in_tags, (ax.transData.transform(places) - ax.bbox.p0) * in_tags
+    shifts = sorted(itertools.product(np.arange(-3.75, 4, 0.5), repeat=2), key=lambda s: (math.hypot(*s), -sum(s)))
+    tagged: list[tuple[str, np.ndarray, np.ndarray]] = []
+    for point, place, spot in zip(points, places, spots):
+        tag, text, shape, width = _CODIMENSION_TWO.get(point["kind"], ("?", typeset.literal(point["kind"]), "s", 5))
+        style: dict[str, Any] = {"mfc": "white", "mec": "black", "mew": 0.8, "ms": width, "zorder": 5}
+        (entries[f"{tag}: {text}"],) = ax.plot(*place, shape, label=point["kind"], **style)
+        if any(tag == other and np.abs(spot - at).max() < 0.3 for other, at, _ in tagged):
+            continue
+        shift = next((np.array(s) for s in shifts if _is_free(spot + s, spots, tagged, corner)), np.ones(2))
+        tagged.append((tag, spot, spot + shift))
+        is_crowded = (np.abs(spots - spot).max(axis=1) < 2).sum() > 1
+        line = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3} if is_crowded else None
+        style = {"ha": "center", "va": "center", "path_effects": [withStroke(linewidth=2, foreground="white")]}
+        ax.annotate(
+            tag, tuple(place), tuple(shift * unit), textcoords="offset points", arrowprops=line, zorder=6, **style
+        )
+    return entries
+
+
+def _is_free(at: np.ndarray, marks: np.ndarray, tagged: list[Any], corner: np.ndarray) -> bool:
+    is_inside = (at > 0.5).all() and (at < corner - 0.5).all()
+    is_clear = np.abs(marks - at).max(axis=1).min() > 0.65
+    return bool(is_inside and is_clear and all(np.abs(other - at).max() >= 1 for *_, other in tagged))
 
 
 def _panel(
@@ -167,9 +194,7 @@ def _panel(
         low, high, about = table[f"{shown}_min"].values, table[f"{shown}_max"].values, table[f"{shown}_max"].attrs
         label = wording.label(shown, about.get("long_name", ""), about.get("units", ""))
     branch = table["branch"].values
-    for first, last, *_ in json.loads(table.attrs["multistable"]):
-        shade = colours.tint(colours.ATTRACTORS[1], 0.45)  # paler, it would look like the inside of a cycle
-        ax.axvspan(first, last, color=shade, linewidth=0, zorder=0, label="several attractors")
+    _several_attractors(ax, json.loads(table.attrs["multistable"]), np.ptp(value))
     for number in np.unique(branch[branch >= 0]):
         rows = np.flatnonzero(branch == number)
         _branch(ax, value[rows], low[rows], high[rows], kinds[rows[0]], bool(table["stable"].values[rows[0]]))
@@ -187,10 +212,33 @@ def _panel(
     if log:
         # A branch that runs to zero would otherwise take up most of the axis.
         ax.set_ylim(max(ax.get_ylim()[0], 1e-6 * known.max()), 2 * known.max())
+        _mention_hidden(ax, np.where(branch >= 0, high, np.nan), branch, table["stable"].values)
     elif shown != "period":
         _leave_out_infinity(ax, value, low, high, branch)
     elif known.size and np.ptp(known) < 1e-6 * known.max():  # under forcing
         ax.set_ylim(0, 2 * known.max())
+
+
+def _several_attractors(ax: Axes, ranges: list[Any], length: float) -> None:
+    """Shade the ranges. Where that would flood the panel, they are a strip along its top."""
+    is_strip = sum(last - first for first, last, *_ in ranges) > _MOST_SHADED * length
+    shade = colours.tint(colours.ATTRACTORS[1], 0.45)  # paler, it would look like the inside of a cycle
+    for first, last, *_ in ranges:
+        ax.axvspan(first, last, 0.95 * is_strip, color=shade, linewidth=0, zorder=0, label="several attractors")
+    if is_strip:
+        ax.set_ymargin(0.08)
+
+
+def _mention_hidden(ax: Axes, high: np.ndarray, branch: np.ndarray, stable: np.ndarray) -> None:
+    """Say if whole branches lie below a logarithmic axis, as those without the species do."""
+    floor = ax.get_ylim()[0]
+    hidden = [k for k in np.unique(branch[high < floor]) if np.nanmax(high[branch == k]) < floor]
+    if hidden:
+        rows = np.isin(branch, hidden)
+        kinds = " and ".join(word for word, flag in (("stable", True), ("unstable", False)) if flag in stable[rows])
+        where = "below this axis" if np.nanmax(high[rows]) > 0 else "at 0"
+        text = f"not shown: {kinds} {'branches' if len(hidden) > 1 else 'branch'} {where}"
+        note(ax, typeset.wrapped(text, room(ax, "x")))
 
 
 def _branch(ax: Axes, value: np.ndarray, low: np.ndarray, high: np.ndarray, kind: str, stable: bool) -> None:

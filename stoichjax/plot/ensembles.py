@@ -13,14 +13,26 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from stoichjax.display import typeset
 from stoichjax.errors import InputError, finite, unknown
 from stoichjax.files import PathLike
-from stoichjax.plot import colours, typeset
-from stoichjax.plot.axes import entries_of, legend, legend_beside, plain_ticks, set_axis, set_title
+from stoichjax.plot import colours
+from stoichjax.plot.axes import entries_of, legend, legend_beside, plain_ticks, room, set_axis, set_title
+from stoichjax.plot.maps import key_below
 from stoichjax.plot.page import Page, house_style
 from stoichjax.plot.series import names_to_show, stacked
 from stoichjax.plot.sizes import Size
-from stoichjax.plot.views import At, colour_bar, colour_scale, is_geometric, label_axes, paint, view_of
+from stoichjax.plot.views import (
+    At,
+    colour_bar,
+    colour_key,
+    colour_scale,
+    is_constant,
+    is_geometric,
+    label_axes,
+    paint,
+    view_of,
+)
 from stoichjax.plot.wording import Wording
 
 _MOST_LINES, _MOST_FANS, _MOST_SITES = 200, 4, 40
@@ -61,7 +73,7 @@ def ensemble(
     for ax, name in zip(panels, names):
         set_axis(ax, "y", wording.axis(result[name]), log and ax.dataLim.y1 > 0)
     set_axis(panels[-1], "x", wording.axis(result["t"]))
-    set_title(panels[0], f"{title}: {about}")
+    set_title(panels[0], _titled(title, about))
     return page.finish(panels[0])
 
 
@@ -75,13 +87,17 @@ def _cells(result: xr.Dataset) -> list[str]:
 
 
 def _cut(result: xr.Dataset, at: At, wording: Wording) -> tuple[xr.Dataset, str]:
-    title, axes = typeset.literal(result.attrs["model"]), [name for name in _cells(result) if name != "point"]
+    cuts, axes = [], [name for name in _cells(result) if name != "point"]
     for name, value in (at or {}).items():
         if name not in axes:
             raise unknown("axis", name, axes)
         result = result.isel({name: np.argmin(np.abs(result[name].values - finite(f"The value of {name}", value)))})
-        title += f", {wording.value(name, result[name])}"
-    return result, title
+        cuts.append(wording.value(name, result[name]))
+    return result, ", ".join(cuts)
+
+
+def _titled(cuts: str, about: str) -> str:
+    return f"{cuts}: {about}" if cuts else typeset.capital(about)
 
 
 def _thinned(result: xr.Dataset, dims: list[str], most: int) -> xr.Dataset:
@@ -117,9 +133,11 @@ def _spaghetti(page: Page, panels: list[Axes], result: xr.Dataset, names: list[s
         ax.update_datalim(lines[np.isfinite(runs)])
         ax.autoscale_view()
     if changed:
-        bar = panels[0].figure.colorbar(matplotlib.cm.ScalarMappable(norm, colours.SEQUENTIAL), ax=panels, aspect=30)
-        bar.set_label(wording.axis(result[changed[0]]))
-        plain_ticks(bar.ax.yaxis)
+        shades, label = matplotlib.cm.ScalarMappable(norm, colours.SEQUENTIAL), wording.axis(result[changed[0]])
+        if page.is_own:
+            plain_ticks(panels[0].figure.colorbar(shades, ax=panels, aspect=30, label=label).ax.yaxis)
+        else:
+            colour_bar(panels[0], shades, label=_along(panels[0], label))
     status, words = few["status"].values, result["status"].attrs["flag_meanings"].split()
     lost = {word: int((status == code).sum()) for code, word in enumerate(words) if word in _LOSSES}
     return f"{count:,}{f' of {total:,}' * (count < total)} members{_lost(lost)}"
@@ -193,7 +211,8 @@ def _risk(page: Page, result: xr.Dataset, show: Any, at: At, wording: Wording) -
         view, ax = view_of(result, name, at), page.panel(4.4, 3.4)
         result, title = view.grid, view.title
         (_risk_along if len(view.names) == 1 else _risk_map)(ax, view, name, label)
-    set_title(ax, f"{title}: {result.attrs['members']:,} members{' each' * (result[name].size > 1)}{_lost_in(result)}")
+    members = f"{result.attrs['members']:,} member{'s' * bool(result.attrs['members'] != 1)}"
+    set_title(ax, _titled(title, f"{members}{' each' * (result[name].size > 1)}{_lost_in(result)}"))
     return ax
 
 
@@ -225,4 +244,9 @@ def _risk_map(ax: Axes, view: Any, name: str, label: str) -> None:
     norm = Normalize(0, 1) if is_share or not np.isfinite(values).any() else colour_scale(values)
     cells = paint(view, values, ax, cmap=colours.RISK if is_share else colours.SEQUENTIAL, norm=norm)
     ax.set_facecolor(colours.OUTCOMES["infeasible"] if is_share else colours.NO_VALUE)
-    colour_bar(ax, cells, label=label)
+    entries = colour_key(ax, cells, values, "no value", label=_along(ax, label))
+    key_below(ax, {f"{label}: {text}" if is_constant(values) else text: mark for text, mark in entries.items()})
+
+
+def _along(ax: Axes, label: str) -> str:
+    return typeset.wrapped(label, max(room(ax, "y"), 16))

@@ -12,14 +12,16 @@ from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
+from stoichjax.display import typeset
 from stoichjax.errors import InputError, unknown
 from stoichjax.files import PathLike
-from stoichjax.plot import colours, typeset
-from stoichjax.plot.axes import legend, legend_beside, room, set_axis, set_title, swatch
-from stoichjax.plot.classes import Class, categorical, classes_of, codes_of, estimates
+from stoichjax.plot import colours
+from stoichjax.plot.axes import legend, legend_at_foot, legend_beside, note, room, set_axis, set_title, swatch
+from stoichjax.plot.classes import Class, categorical, cells_of, classes_of, codes_of, estimates
+from stoichjax.plot.consumers import top_consumer
 from stoichjax.plot.page import FULL_HEIGHT, FULL_WIDTH, Page, house_style
 from stoichjax.plot.sizes import Size
-from stoichjax.plot.views import At, GridView, colour_bar, colour_scale, label_axes, paint, view_of
+from stoichjax.plot.views import At, GridView, colour_key, colour_scale, is_constant, label_axes, paint, view_of
 
 _PANEL = 2.3  # inches: the least width of a map beside others
 _MANY_DOTS = 2000  # more go into a vector file as an image
@@ -39,14 +41,14 @@ def sweep(
     size: Size = None,
     dpi: float | None = None,
 ) -> Figure:
-    """The outcome, the period, and the amplitude of `state` (by default the second, the grazer), side by side.
+    """The outcome, the period, and the amplitude of `state` (by default the top consumer), side by side.
 
     A sweep from several starts gets a fourth panel, with the number of attractors. Of more than two axes the first
     two are drawn, at the middle of the others or at the values that `at` gives.
     """
     page, view = Page(path, size, dpi, axes), sweep_view(grid, at)
     states = list(view.wording.states)
-    state = states[:2][-1] if state is None else state
+    state = top_consumer(grid) if state is None else state
     if state not in states:
         raise unknown("state", state, states)
     names = [categorical(grid)[0], "period", "amplitude", *["attractors"] * ("attractors" in grid)]
@@ -58,18 +60,18 @@ def sweep(
             if page.is_own and len(entries) > _SHORT_KEY:
                 long_key |= entries
             else:
-                _key_below(ax, entries)
+                key_below(ax, entries)
         elif name == "period":
-            _numbers(view, view.grid[name], ax, below=True)
+            _numbers_over_key(view, view.grid[name], ax)
         elif len(view.names) == 1:
             _range(view, state, ax)
         else:
-            _numbers(view, _amplitude(view, state), ax, below=True)
+            _numbers_over_key(view, _amplitude(view, state), ax)
     if long_key:
         _key_at_foot(page, panels[0].figure, long_key)
     if page.is_own:
         _share_labels(view, panels)
-        panels[0].figure.suptitle(view.title, x=0.006, ha="left")
+    _heading(page, panels, view.title)
     return page.finish(panels[0])
 
 
@@ -91,8 +93,7 @@ def outcome_map(
     page, view = Page(path, size, dpi, ax), sweep_view(grid, at)
     ax = page.panel(*single_size(page))
     legend_beside([ax], draw_classes(view, by, ax), page.is_own)
-    if page.is_own:
-        set_title(ax, view.title)
+    _heading(page, [ax], view.title)
     return page.finish(ax)
 
 
@@ -112,11 +113,12 @@ def field_map(
     if name not in grid.data_vars:
         raise unknown("field", name, map(str, grid.data_vars))
     if name in categorical(grid):
-        return outcome_map(grid, path, by=name, at=at, ax=ax, size=size, dpi=dpi)
-    ax = page.panel(4.2, 3.3)
-    _numbers(view, view.grid[name], ax)
-    if page.is_own:
-        ax.figure.suptitle(view.title, x=0.01, ha="left")
+        ax = page.panel(*single_size(page))
+        legend_beside([ax], draw_classes(view, name, ax), page.is_own)
+    else:
+        ax = page.panel(4.2, 3.3)
+        key_below(ax, _numbers(view, view.grid[name], ax))
+    _heading(page, [ax], view.title)
     return page.finish(ax)
 
 
@@ -136,14 +138,20 @@ def sensitivity_maps(
     if not names:
         raise InputError("This sweep has no indices. Run it with sensitivity (--sensitivity period).")
     panels = _panels(page, view, names, 3, 1.9)
+    blanks: dict[str, Any] = {}
     for name, ax in zip(names, panels):
-        _numbers(view, view.grid[name], ax)
+        entries = _numbers(view, view.grid[name], ax)
+        if page.is_own and not is_constant(view.grid[name].values):
+            blanks |= entries
+        elif key := legend(ax, entries, loc="upper left", fontsize="small"):
+            key.set_frame_on(True)
     if page.is_own:
+        legend_at_foot(panels[0].figure, blanks)
         _share_labels(view, panels)
         for below, ax in zip(panels[panels[0].get_gridspec().ncols :], panels):  # type: ignore[union-attr]
             ax.set_xlabel("" if below.get_xlabel() else ax.get_xlabel())
         of = view.wording.quantity(grid.attrs["sensitivity"])
-        panels[0].figure.suptitle(f"{view.title}: normalized sensitivity indices of {of}", x=0.006, ha="left")
+        _heading(page, panels, ", ".join(filter(None, (f"Normalized sensitivity indices of {of}", view.title))))
     return page.finish(panels[0])
 
 
@@ -161,6 +169,14 @@ def sweep_view(grid: xr.Dataset, at: At) -> GridView:
     if not isinstance(grid, xr.Dataset) or grid.attrs.get("kind") != "sweep":
         raise InputError("This plot needs the result of a sweep.")
     return view_of(grid, "outcome", at)
+
+
+def _heading(page: Page, panels: list[Axes], text: str) -> None:
+    """Over several panels of our own, and else after the first one's title."""
+    if text and page.is_own and len(panels) > 1:
+        panels[0].figure.suptitle(text, x=0.006, ha="left")
+    elif text:
+        set_title(panels[0], ", ".join(filter(None, (panels[0].get_title("left").replace("\n", " "), text))))
 
 
 def _panels(page: Page, view: GridView, names: list[str], most_columns: int, height: float) -> list[Axes]:
@@ -181,9 +197,9 @@ def _share_labels(view: GridView, panels: list[Axes]) -> None:
             ax.tick_params(labelleft=False)
 
 
-def _under(ax: Axes) -> Any:
-    """The axes' coordinates, moved down past its ticks and label."""
-    lines = 2.9 + 1.3 * (ax.get_xlabel().count("\n") + 1)
+def _under(ax: Axes, more: float = 0.0) -> Any:
+    """The axes' coordinates, moved down past its ticks, its label and `more` lines."""
+    lines = more + 2.9 + 1.3 * (ax.get_xlabel().count("\n") + 1)
     return offset_copy(ax.transAxes, ax.figure.figure, y=-lines * matplotlib.rcParams["font.size"], units="points")
 
 
@@ -196,8 +212,9 @@ def _key_at_foot(page: Page, figure: Any, entries: dict[str, Any]) -> None:
         figure.set_figheight(figure.get_figheight() + line * math.ceil(len(entries) / columns))
 
 
-def _key_below(ax: Axes, entries: dict[str, Any]) -> None:
-    placing = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": _under(ax)}
+def key_below(ax: Axes, entries: dict[str, Any], bar: bool = False) -> None:
+    """A legend under the panel, and under its colour `bar` if it has one there."""
+    placing = {"loc": "upper left", "bbox_to_anchor": (0, -0.05 * bar), "bbox_transform": _under(ax, 2.4 * bar)}
     legend(ax, entries, max(room(ax, "x"), 38), borderaxespad=0, borderpad=0, handlelength=1.2, **placing)
 
 
@@ -243,26 +260,30 @@ def _amplitude(view: GridView, state: str) -> xr.DataArray:
     return top.copy(data=spread).rename(f"{state}_amplitude")
 
 
-def _numbers(view: GridView, field: xr.DataArray, ax: Axes, below: bool = False) -> None:
-    """Draw a field of numbers, with its colour bar beside it or `below`."""
+def _numbers_over_key(view: GridView, field: xr.DataArray, ax: Axes) -> None:
+    entries = _numbers(view, field, ax, below=True)
+    key_below(ax, entries, bar=bool(ax.child_axes))
+
+
+def _numbers(view: GridView, field: xr.DataArray, ax: Axes, below: bool = False) -> dict[str, Any]:
+    """Draw a field of numbers, with its colour bar beside it or `below`. Returns the entries of its legend."""
     values, title, signed = np.asarray(field.values, float), view.wording.field(field), is_signed(str(field.name))
+    known, is_of_cycles = np.isfinite(values), field.name == "period" or str(field.name).endswith("_amplitude")
     set_title(ax, title)
     if len(view.names) == 1:
         _dots(view, values, ax, colours.OUTCOMES["cycle"] if field.name == "period" else colours.INK)
-    elif np.isfinite(values).any():
-        scale, palette = colour_scale(values, signed), colours.DIVERGING if signed else colours.SEQUENTIAL
-        cells = paint(view, values, ax, cmap=palette, norm=scale)
-        ax.set_facecolor(colours.tint(colours.FAINT, 0.6) if signed else colours.NO_VALUE)
-        placing = (
-            {"cax": ax.inset_axes((0, -0.05, 1, 0.05), transform=_under(ax)), "location": "bottom"} if below else {}
-        )
-        colour_bar(ax, cells, extend="both" if signed else "neither", **placing)
-        _hatch_estimates(view, values, ax)
-    else:
-        paint(view, values, ax)
-        ax.set_facecolor(colours.NO_VALUE)
-    if not np.isfinite(values).any():
-        ax.text(0.5, 0.5, "no cycles" if below else "no values", transform=ax.transAxes, ha="center")
+        if not known.any():
+            ax.text(0.5, 0.5, "no cycles" if is_of_cycles else "no values", transform=ax.transAxes, ha="center")
+        return {}
+    palette = colours.DIVERGING if signed else colours.SEQUENTIAL
+    cells = paint(view, values, ax, cmap=palette, norm=colour_scale(values, signed) if known.any() else None)
+    ax.set_facecolor(colours.tint(colours.FAINT, 0.6) if signed else colours.NO_VALUE)
+    _hatch_estimates(view, values, ax)
+    bar: dict[str, Any] = {"extend": "both" if signed else "neither"}
+    if below and known.any() and not is_constant(values):
+        bar |= {"cax": ax.inset_axes((0, -0.05, 1, 0.05), transform=_under(ax)), "location": "bottom"}
+    at_rest = is_of_cycles and bool(cells_of(view.grid["outcome"])["equilibrium"][np.isnan(values)].all())
+    return colour_key(ax, cells, values, "no cycle" if at_rest else "no value", **bar)
 
 
 def _hatch_estimates(view: GridView, values: np.ndarray, ax: Axes) -> None:
@@ -273,12 +294,7 @@ def _hatch_estimates(view: GridView, values: np.ndarray, ax: Axes) -> None:
             ax.contourf(x, y, estimated.T.astype(float), [0.5, 1.5], colors="none", hatches=["////"]).set_rasterized(
                 True
             )
-        _note(ax, "hatched: estimates")
-
-
-def _note(ax: Axes, text: str) -> None:
-    style: dict[str, Any] = {"ha": "right", "va": "bottom", "size": "small", "in_layout": False}
-    ax.text(0.98, 0.02, text, transform=ax.transAxes, bbox={"facecolor": "white", "linewidth": 0, "pad": 1}, **style)
+        note(ax, "hatched: estimates")
 
 
 def _dots(view: GridView, values: np.ndarray, ax: Axes, colour: str) -> None:
@@ -287,7 +303,7 @@ def _dots(view: GridView, values: np.ndarray, ax: Axes, colour: str) -> None:
     ax.plot(along, np.where(estimated, np.nan, values), ".", color=colour, markersize=2.5, rasterized=many)
     if estimated.any():
         ax.plot(along[estimated], values[estimated], "x", color=colour, markersize=2.5, mew=0.4, rasterized=many)
-        _note(ax, "crosses: estimates")
+        note(ax, "crosses: estimates")
     ax.update_datalim([(along.min(), 0), (along.max(), 0)], updatey=False)
     label_axes(view, ax)
     set_axis(ax, "y", "")

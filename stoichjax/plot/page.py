@@ -1,9 +1,10 @@
 """The figure under a plot: its size, its type, and its file."""
 
 import functools
-import io
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec
+from contextvars import ContextVar
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -12,12 +13,12 @@ from matplotlib.figure import Figure
 
 from stoichjax.errors import InputError
 from stoichjax.files import PICTURES, PathLike, check_output, write_result
+from stoichjax.plot import formats
+from stoichjax.plot.axes import SCREEN_DPI, Picture
+from stoichjax.plot.finishing import Finish
 from stoichjax.plot.sizes import DPI, Size, check_pixels, sizing
 
-P = ParamSpec("P")
-
 FULL_WIDTH, FULL_HEIGHT = 7.2, 9.4  # inches: the printed part of a journal's page
-_SCREEN_DPI = 130
 _TYPE = {
     "font.size": 8.0,
     "axes.titlesize": "medium",
@@ -29,27 +30,29 @@ _TYPE = {
     **{f"{letter}tick.major.{key}": value for letter in "xy" for key, value in (("width", 0.6), ("size", 2.5))},
     **{f"{letter}tick.minor.{key}": value for letter in "xy" for key, value in (("width", 0.4), ("size", 1.5))},
 }
-_FILE = {"pdf.fonttype": 42}  # journals refuse Matplotlib's usual Type 3 fonts
+_FILE = {"pdf.fonttype": 42, "ps.fonttype": 42}  # journals refuse Matplotlib's usual Type 3 fonts
+_FINISH: ContextVar[Finish | None] = ContextVar("finish", default=None)
 
 
-def house_style(plot: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Set a plot in a journal's small type, unless it is drawn into the caller's axes."""
+def house_style(plot: Callable[..., Figure]) -> Callable[..., Figure]:
+    """Give a plot the arguments of `Finish`, and a journal's small type unless it is drawn into the caller's axes."""
 
     @functools.wraps(plot)
-    def styled(*arguments: P.args, **options: P.kwargs) -> Figure:
-        with _unless_chosen(_TYPE if options.get("ax") is None and options.get("axes") is None else {}):
-            return plot(*arguments, **options)
+    def styled(*arguments: Any, **options: Any) -> Figure:
+        given = {name: options.pop(name) for name in Finish._fields if name in options}
+        finish = (_FINISH.get() or Finish())._replace(**given)  # one plot may hand over to another
+        finish.check()
+        token = _FINISH.set(finish)
+        try:
+            with _unless_chosen(_TYPE if options.get("ax") is None and options.get("axes") is None else {}):
+                return plot(*arguments, **options)
+        finally:
+            _FINISH.reset(token)
 
+    own, added = inspect.signature(plot), inspect.signature(Finish).parameters.values()
+    every = [*own.parameters.values(), *(each.replace(kind=each.KEYWORD_ONLY) for each in added)]
+    vars(styled)["__signature__"] = own.replace(parameters=every)
     return styled
-
-
-class Picture(Figure):
-    """A figure that needs no screen, that pyplot does not keep alive, and that a notebook can show all the same."""
-
-    def _repr_png_(self) -> bytes:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=_SCREEN_DPI)
-        return picture.getvalue()
 
 
 class Page:
@@ -63,6 +66,7 @@ class Page:
             raise InputError(f"A plot draws into Matplotlib axes, such as those of plt.subplots(), not {axes!r}.")
         if self.given is not None and size is not None:
             raise InputError("size is for a new figure. With your own axes, set the size of your figure instead.")
+        self._earlier = [ax.get_legend() for ax in self.given or ()]
 
     @property
     def is_own(self) -> bool:
@@ -73,7 +77,7 @@ class Page:
         wanted = self.sizing.width or width
         size = wanted, self.sizing.height or height * wanted / width
         check_pixels(*size, self.sizing.dpi or DPI)
-        return Picture(figsize=size, dpi=self.sizing.dpi or _SCREEN_DPI, layout="constrained")
+        return Picture(figsize=size, dpi=self.sizing.dpi or SCREEN_DPI, layout="constrained")
 
     def panels(self, names: Sequence[str], width: float, height: float, columns: int = 1, **shared: Any) -> list[Axes]:
         """Axes for each name, row by row: the caller's, or those of a new figure."""
@@ -92,6 +96,10 @@ class Page:
     def finish(self, ax: Axes) -> Figure:
         """The whole figure of `ax`, which is written, whole or not at all, if there is a path."""
         figure: Any = ax.figure.figure
+        panels = self.given or [each for each in figure.axes if _is_panel(each)]
+        made = [each.get_legend() for each in self.given or figure.axes] + figure.legends * self.is_own
+        legends = [each for each in made if each is not None and each not in self._earlier]
+        (_FINISH.get() or Finish()).apply(panels, legends, self.is_own)
         for each in figure.axes if self.is_own else ():
             # Ticks are made anew at each drawing, when the house style no longer holds.
             for axis, letter in ((each.xaxis, "x"), (each.yaxis, "y")):
@@ -103,8 +111,16 @@ class Page:
             dpi = self.sizing.dpi or DPI
             check_pixels(figure.get_figwidth(), figure.get_figheight(), dpi)
             with _unless_chosen(_FILE):
-                write_result(self.path, PICTURES, lambda scratch: figure.savefig(scratch, dpi=dpi), figure)
+                write_result(self.path, PICTURES, lambda scratch: formats.write(figure, scratch, dpi), figure)
         return figure
+
+
+def _is_panel(ax: Axes) -> bool:
+    """A colour bar is none, and a low strip, as of residuals, belongs to the panel above it."""
+    if (place := ax.get_subplotspec()) is None or ax.get_label() == "<colorbar>":
+        return False
+    heights: Any = place.get_gridspec().get_height_ratios()
+    return bool(heights[place.rowspan.start] > max(heights) / 2)
 
 
 def _unless_chosen(settings: dict[str, Any]) -> Any:

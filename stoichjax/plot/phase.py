@@ -13,11 +13,11 @@ from stoichjax.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from stoichjax.analysis.equilibria.field import FLOOR, VectorField, field_of
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.files import PathLike
-from stoichjax.models.base import Model, name_of, states_of
+from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import feasible, start_of
 from stoichjax.models.noise import warn_if_noisy
-from stoichjax.plot import colours, typeset
-from stoichjax.plot.axes import entries_of, legend_beside, set_axis, set_title
+from stoichjax.plot import colours
+from stoichjax.plot.axes import entries_of, legend_beside, set_axis
 from stoichjax.plot.conditions import conditions_of
 from stoichjax.plot.maps import single_size
 from stoichjax.plot.page import Page, house_style
@@ -29,6 +29,7 @@ from stoichjax.solve.options import Options
 from stoichjax.solve.simulate import simulate
 
 _SAMPLES = 16384
+_TICK_GAP = 0.14  # of the axis
 _RELAXATIONS = 150  # an orbit runs for this many of the equilibria's usual time scales
 
 
@@ -91,7 +92,6 @@ def phase_plane(
         about = states_of(model)[scale.name]
         _set_scale(ax, letter, scale)
         set_axis(ax, letter, wording.label(scale.name, about.meaning, about.units))
-    set_title(ax, typeset.literal(name_of(model)))
     legend_beside([ax], entries_of([ax]), page.is_own)
     return page.finish(ax)
 
@@ -122,15 +122,18 @@ def _orbits(
 def _set_scale(ax: Axes, letter: str, scale: Scale) -> None:
     if scale.sqrt:
         getattr(ax, f"set_{letter}scale")("function", functions=(scale.forward, scale.inverse))
-        ticks = [_round(value) for value in scale.at(np.linspace(0, 0.95, 5))]
-        ax.set(**{f"{letter}ticks": sorted(set(ticks))} if scale.low <= 0 else {})
+        ax.set(**{f"{letter}ticks": _root_ticks(scale.high)} if scale.low == 0 else {})
     ax.set(**{f"{letter}lim": (scale.low, scale.high)})
 
 
-def _round(value: float) -> float:
-    """To one digit, or to two if one would move it far."""
-    rough = float(f"{value:.1g}")
-    return rough if abs(rough - value) <= 0.1 * abs(value) else float(f"{value:.2g}")
+def _root_ticks(high: float) -> list[float]:
+    """Zero and round numbers, far enough apart on a square-root axis that ends at `high`."""
+    ticks, top = list[float](), int(np.floor(np.log10(high)))
+    for value in (float(f"{digit}e{top - k}") for k in range(3) for digit in (5, 2, 1)):
+        place = np.sqrt(value / high)
+        if _TICK_GAP <= place <= 1 and (not ticks or np.sqrt(ticks[-1] / high) - place >= _TICK_GAP):
+            ticks.append(value)
+    return [0.0, *reversed(ticks)]
 
 
 def _phase_line(ax: Axes, field: VectorField, scale: Scale, wording: Wording) -> None:

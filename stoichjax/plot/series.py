@@ -9,10 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stoichjax.display import typeset
 from stoichjax.errors import InputError, unknown
 from stoichjax.files import PathLike
-from stoichjax.plot import colours, typeset
-from stoichjax.plot.axes import entries_of, legend_beside, set_axis, set_title
+from stoichjax.plot import colours
+from stoichjax.plot.axes import entries_of, legend_beside, set_axis
 from stoichjax.plot.page import FULL_WIDTH, Page, house_style
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.wording import Wording
@@ -76,7 +77,6 @@ def stacked(page: Page, result: xr.Dataset, names: list[str]) -> list[Axes]:
     for ax in panels:
         ax.set_xmargin(0)
     if page.is_own:
-        set_title(panels[0], typeset.literal(result.attrs["model"]))
         panels[0].figure.align_ylabels()
     return panels
 

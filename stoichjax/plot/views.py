@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize, to_hex
 
+from stoichjax.display import typeset
 from stoichjax.errors import finite, unknown
-from stoichjax.plot import typeset
-from stoichjax.plot.axes import plain_ticks, set_axis
+from stoichjax.plot.axes import Picture, plain_ticks, set_axis, swatch
 from stoichjax.plot.wording import Wording
 
 At = Mapping[str, float] | None
@@ -25,7 +25,7 @@ _LOG_RATIO = 300  # values that span more than this factor are coloured by their
 class GridView(NamedTuple):
     grid: xr.Dataset  # not read until it is drawn
     names: list[str]  # one or two, for the horizontal and the vertical axis
-    title: str
+    title: str  # where the other axes are cut, if there are any
     wording: Wording
 
 
@@ -36,21 +36,21 @@ def view_of(grid: xr.Dataset, field: str, at: At) -> GridView:
     for name in at:
         if name not in axes or name == "point":
             raise unknown("axis", name, (name for name in axes if name != "point"))
-    title = typeset.literal(grid.attrs["model"])
     if "point" in axes:
         thinned = grid.isel(point=slice(None, None, math.ceil(grid.sizes["point"] / _DOTS)))
-        return GridView(thinned, grid.attrs["varied"].split()[:2], title, wording)
+        return GridView(thinned, grid.attrs["varied"].split()[:2], "", wording)
     free = [name for name in axes if name not in at]
     drawn = ([name for name in free if grid.sizes[name] > 1] or free or axes)[:2]
-    picks: dict[str, Any] = {}
+    picks, cuts = dict[str, Any](), []
     for name in axes:
         values, order = np.unique(grid[name].values, return_index=True)
         if name in drawn:
             picks[name] = order[np.linspace(0, len(order) - 1, min(len(order), _PIXELS)).round().astype(int)]
         else:
             k = np.argmin(np.abs(values - at[name])) if name in at else len(values) // 2
-            picks[name], title = order[k], f"{title}, {wording.value(name, values[k])}"
-    return GridView(grid.isel(picks), drawn, title, wording)
+            picks[name] = order[k]
+            cuts.append(wording.value(name, values[k]))
+    return GridView(grid.isel(picks), drawn, ", ".join(cuts), wording)
 
 
 def paint(view: GridView, values: np.ndarray, ax: Axes, **style: Any) -> Any:
@@ -79,12 +79,35 @@ def colour_scale(values: np.ndarray, centred: bool = False) -> Normalize:
     positive, low, high = known[known > 0], known.min(), known.max()
     if positive.size and low >= 0 and high / _LOG_RATIO > positive.min():
         return LogNorm(positive.min(), high)
-    # What differs only by the solver's error is one value, as is the period under forcing.
-    margin = (0.1 * abs(high) or 1.0) if high - low <= 1e-6 * abs(high) else 0.0
+    margin = (0.1 * abs(high) or 1.0) * is_constant(known)
     return Normalize(low - margin, high + margin)
 
 
+def is_constant(values: np.ndarray) -> bool:
+    """What differs only by the solver's error is one value, as is the period under forcing."""
+    known = values[np.isfinite(values)]
+    return bool(known.size and np.ptp(known) <= 1e-6 * np.abs(known).max())
+
+
+def colour_key(ax: Axes, cells: Any, values: np.ndarray, blank: str, **bar: Any) -> dict[str, Any]:
+    """Give painted numbers a colour bar unless they are all one, and return the entries that a legend must add.
+
+    `blank` says what it means that a cell has no value, and so shows the panel's background.
+    """
+    known, entries = np.isfinite(values), {}
+    if is_constant(values):
+        value = values[known][0]
+        entries[typeset.number(value) + " everywhere" * bool(known.all())] = swatch(to_hex(cells.to_rgba(value)))
+    elif known.any():
+        colour_bar(ax, cells, **bar)
+    zero = isinstance(cells.norm, LogNorm) and bool((values == 0).any())
+    words = ["zero"] * zero + ["infinite"] * bool(np.isinf(values).any()) + [blank] * bool(np.isnan(values).any())
+    return entries | ({" or ".join(words): swatch(to_hex(ax.get_facecolor()))} if words else {})
+
+
 def colour_bar(ax: Axes, cells: Any, **options: Any) -> None:
+    if "cax" not in options and not isinstance(ax.figure, Picture):  # the caller's axes keep their size
+        options["cax"] = ax.inset_axes((1.03, 0, 0.045, 1))
     bar = ax.figure.colorbar(cells, ax=None if "cax" in options else ax, **options)
     plain_ticks(bar.ax.xaxis if bar.orientation == "horizontal" else bar.ax.yaxis)
 

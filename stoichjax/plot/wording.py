@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import xarray as xr
 
+from stoichjax.display import typeset
 from stoichjax.errors import InputError
-from stoichjax.plot import typeset
 from stoichjax.results import record_in
 
 if TYPE_CHECKING:
