@@ -9,18 +9,18 @@ from bokeh.models import ColumnDataSource, FactorRange, Range1d
 from bokeh.models.widgets.inputs import Select
 from bokeh.plotting import figure
 
+from stoichjax.display import typeset
 from stoichjax.explore.cell import CellRun, Geometry, Indices, extent
-from stoichjax.explore.markup import block, escaped, explained, inert
+from stoichjax.explore.markup import WIDE, block, escaped, explained, inert
 from stoichjax.models.base import Model, states_of
-from stoichjax.plot import colours, typeset
+from stoichjax.plot import colours
 from stoichjax.plot.classes import classes_of, own_categories
 from stoichjax.plot.wording import Wording
 
-_WIDTH = 560
 
-
-def _figure(name: str, width: int, height: int, **options: Any) -> Any:
-    made: Any = figure(name=name, width=width, height=height, tools="", toolbar_location=None, **options)
+def _figure(name: str, height: int, **options: Any) -> Any:
+    made: Any = figure(name=name, height=height, tools="", toolbar_location=None, **WIDE, **options)
+    made.css_classes = [name]
     made.grid.visible = False
     made.axis.axis_label_text_font_style = made.title.text_font_style = "normal"
     return made
@@ -31,10 +31,10 @@ class CellPanel:
 
     def __init__(self, model: Model, wording: Wording, states_changed: Callable[[], None]) -> None:
         self._model, self._wording, states = model, wording, list(model.states)
-        self._heading = block("cell", text="Click a cell of the map to see its dynamics.", width=_WIDTH)
-        self._excuse = block("excuse", width=_WIDTH)
+        self._heading = block("cell", text="Click a cell of the map to see its dynamics.", **WIDE)
+        self._excuse = block("excuse", **WIDE)
         names: Any = [(name, inert(wording.label(name))) for name in states]
-        self._choices = [Select(value=name, options=names, width=200, visible=len(states) > 2) for name in states[:2]]
+        self._choices = [Select(value=name, options=names, visible=len(states) > 2, **WIDE) for name in states[:2]]
         for choice in self._choices:
             choice.on_change("value", lambda attr, old, new: states_changed())
         self._orbit = ColumnDataSource({"t": [], "0": [], "1": []}, name="orbit")
@@ -42,22 +42,25 @@ class CellPanel:
         self._equilibria = ColumnDataSource({"x": [], "y": [], "fill": []}, name="equilibria")
         self._indices = ColumnDataSource({"name": [], "index": [], "colour": [], "parameter": []}, name="indices")
 
-        self._series = [_figure(f"series-{k}", _WIDTH, 150 + 25 * k) for k in range(len(self._choices))]
+        self._series = [_figure(f"series-{k}", 125 + 25 * k) for k in range(len(self._choices))]
+        for plot in self._series:
+            plot.yaxis.ticker.desired_num_ticks = 3
         self._lines = [
             plot.line("t", str(k), source=self._orbit, line_width=1.5) for k, plot in enumerate(self._series)
         ]
-        self._plane = _figure("plane", 310, 310, title="Phase plane", x_range=Range1d(), y_range=Range1d())
+        self._plane = _figure("plane", 290, title="Phase plane", x_range=Range1d(), y_range=Range1d())
         self._plane.multi_line("xs", "ys", color="colour", line_width=2, source=self._nullclines)
         self._plane.line("0", "1", color=colours.INK, source=self._orbit)
         self._plane.scatter("x", "y", fill_color="fill", line_color="black", size=9, source=self._equilibria)
-        self._bars = _figure("bars", 250, 310, title="Indices of the period", x_range=Range1d(), y_range=FactorRange())
+        self._bars = _figure("bars", 290, title="Period indices", x_range=Range1d(), y_range=FactorRange())
         self._bars.hbar(y="name", right="index", height=0.7, color="colour", source=self._indices)
         self._bars.xaxis.axis_label = "Normalized index"
         for plot in (self._plane, self._bars):
-            plot.xaxis.ticker.desired_num_ticks = 4
-        self._key = block("plane-key", width=_WIDTH)
-        self._plots = column(*self._series, row(self._plane, self._bars), self._key, self._excuse, visible=False)
-        self.layout = column(self._heading, row(*self._choices), self._plots)
+            plot.xaxis.ticker.desired_num_ticks = 3
+        self._key = block("plane-key", **WIDE)
+        self._plots = column(*self._series, row(self._plane, self._bars, **WIDE), self._key, self._excuse, **WIDE)
+        self._plots.visible = False
+        self.layout = column(self._heading, row(*self._choices, **WIDE), self._plots, **WIDE)
 
     @property
     def states(self) -> list[str]:

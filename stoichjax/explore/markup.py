@@ -9,6 +9,12 @@ from bokeh.models.widgets.markups import Div
 from stoichjax.errors import InputError, NoAnswerError
 
 ALERT = "#B2182B"
+WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}  # for a part that takes the width of its column
+
+
+def scrolling(height: int) -> dict[str, Any]:
+    """The style of a part that scrolls if it is higher than so many pixels, and so cannot push others off the page."""
+    return {"max-height": f"{height}px", "overflow-y": "auto", "overflow-x": "hidden"}
 
 
 def inert(text: str) -> str:
@@ -22,7 +28,9 @@ def escaped(text: object) -> str:
 
 def block(name: str, **options: Any) -> Div:
     """A place for HTML, in which every word of a user's must be `escaped`."""
-    return Div(name=name, css_classes=[name], disable_math=True, **options)
+    return Div(
+        name=name, css_classes=[name], disable_math=True, stylesheets=[".bk-clearfix { width: 100% }"], **options
+    )
 
 
 def explained(error: Exception) -> str:

@@ -14,15 +14,16 @@ from bokeh.layouts import column, row
 from stoichjax.errors import InputError
 from stoichjax.explore import cell
 from stoichjax.explore.cell_panel import CellPanel
-from stoichjax.explore.map_panel import WIDTH, MapPanel
-from stoichjax.explore.markup import block, escaped, explained
-from stoichjax.explore.sliders import Control
+from stoichjax.explore.map_panel import MapPanel
+from stoichjax.explore.markup import WIDE, block, escaped, explained, scrolling
+from stoichjax.explore.sliders import WIDTH, Control
 from stoichjax.explore.view import View
 from stoichjax.explore.work import Latest, Sharpener
 from stoichjax.models.base import name_of, parameters_of
 from stoichjax.plot.wording import Wording
 
 _GRACE = 0.4  # seconds in which a first picture may still come, though the slider has moved on
+_HEIGHT = 700  # pixels: with a browser's own bars, the page fits a window 800 high
 _CODE = (
     "white-space: pre-wrap; overflow-wrap: anywhere; user-select: all; background: #F4F4F4; padding: 8px; margin: 4px 0"
 )
@@ -50,17 +51,18 @@ class ExplorerPage:
             if name not in varied
         ]
         self._map, self._cell = MapPanel(view, sample, wording, field), CellPanel(model, wording, self._request_cell)
-        self._status = block("status", text="Starting…", width=WIDTH, min_height=36)
-        self._recipe = block("recipe", width=WIDTH)
+        self._status = block("status", text="Starting…", styles=scrolling(54), **WIDE)
+        self._recipe = block("recipe", styles=scrolling(110), **WIDE)
         self._map.field.on_change("value", lambda attr, old, new: self._draw())
         self._map.plot.on_event(RangesUpdate, self._zoomed)
         self._map.plot.on_event(Tap, self._tapped)
         document.on_event(DocumentReady, lambda event: self._request_map())
 
-        heading = block("heading", text=f'<h2 style="margin: 0">{escaped(name_of(model))}</h2>', width=290)
-        controls = column(heading, *(control.layout for control in self._controls))
-        middle = column(self._map.layout, self._status, self._recipe)
-        document.add_root(row(controls, middle, self._cell.layout, spacing=10, margin=10, styles={"flex-wrap": "wrap"}))
+        heading = block("heading", text=f'<h2 style="margin: 0">{escaped(name_of(model))}</h2>', width=WIDTH)
+        controls = column(heading, *(control.layout for control in self._controls), styles=scrolling(_HEIGHT))
+        controls.width = WIDTH + 30
+        middle = column(self._map.layout, self._status, self._recipe, **WIDE)
+        document.add_root(row(controls, middle, self._cell.layout, spacing=8, styles={"padding": "8px"}, **WIDE))
         document.title = f"{name_of(model)} - stoichjax"
 
     def close(self) -> None:

@@ -152,7 +152,7 @@ class Explorer:
         return f"<Explorer at {self.url}{'' if self._thread.is_alive() else ', stopped'}>"
 
     def _repr_html_(self) -> str:
-        shape = "width: 100%; height: 820px; border: 0"
+        shape = "width: 100%; height: 740px; border: 0"
         frame = f'<iframe src="{self.url}" title="stoichjax explore" style="{shape}"></iframe>'
         return f'{frame}<a href="{self.url}" target="_blank">Open in a tab of its own</a>'
 

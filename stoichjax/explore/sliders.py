@@ -13,6 +13,7 @@ from stoichjax.explore.view import shortest
 from stoichjax.models.base import Parameter
 from stoichjax.plot.wording import Wording
 
+WIDTH = 205  # pixels
 _NOTCHES = 100  # a slider has at least this many
 
 
@@ -28,12 +29,12 @@ class Control:
         )
         self._about, self._usual = about, (low, high)
         self._slider = Slider(start=low, end=high, value=value, step=_step(high - low), show_value=False, title="")
-        self._slider.update(name=f"slider-{name}", css_classes=["slider"], width=180, align="center")
-        self._box = TextInput(value=self._text, name=f"box-{name}", width=95, margin=(0, 5))
+        self._slider.update(name=f"slider-{name}", css_classes=["slider"], width=WIDTH - 105, align="center")
+        self._box = TextInput(value=self._text, name=f"box-{name}", width=90, margin=(0, 5))
         self._slider.on_change("value", lambda attr, old, new: self._slid(new))
         self._box.on_change("value", lambda attr, old, new: self._typed(new))
         label = block(
-            "label", text=escaped(wording.label(name, about.meaning, about.units)), width=290, margin=(6, 5, 0, 5)
+            "label", text=escaped(wording.label(name, about.meaning, about.units)), width=WIDTH, margin=(6, 5, 0, 5)
         )
         self.layout = column(label, row(self._slider, self._box), css_classes=["control"])
 

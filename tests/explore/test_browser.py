@@ -113,7 +113,7 @@ class Tab:
 
 @pytest.fixture
 def tab(browser, tmp_path):
-    page = browser.new_page(viewport={"width": 1520, "height": 860})
+    page = browser.new_page(viewport={"width": 1440, "height": 720})
     made = Tab(page)
     yield made
     page.screenshot(path=tmp_path / "page.png")
@@ -167,6 +167,27 @@ def test_a_click_shows_the_cells_run_plane_and_indices(tab, lemming):
     np.testing.assert_allclose(tab.data("orbit", "1"), sj.simulate(model, times=tab.data("orbit", "t"))["y"], 1e-6)
     assert any(x == pytest.approx(6.4 * 63 / (b * 1071 - 6.4)) for x in tab.data("equilibria", "x"))
     assert len(set(tab.data("nullclines", "colour"))) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1440, 900], ids=["window", "notebook"])
+def test_the_page_fits_with_a_cell_on_show_and_the_pointer_gives_a_cells_value(tab, lemming, width):
+    tab.page.set_viewport_size({"width": width, "height": 720})  # what is left of 800 under a browser's bars
+    tab.open(lemming.url)
+    tab.sharp("b=0.1:0.713:64")
+    tab.page.mouse.move(*tab.pixel(0.13, 0.2))
+    tab.wait("cell-value", "II: lemmings die out")
+    tab.page.get_by_label("Field").select_option(label="Period (yr)")
+    tab.wait("recipe", "--field period")
+    tab.page.mouse.move(*tab.pixel(0.13, 0.25))
+    tab.wait("cell-value", "no value")
+    cell = lemming.grid.isel(b=51, P=16)
+    tab.page.mouse.click(*tab.pixel(float(cell.b), float(cell.P)))
+    tab.wait("cell-value", f"{float(cell.period):.5g} at")
+    tab.data("nullclines", "colour")
+    for part in ("map", "key", "recipe", "series-0", "plane", "bars", "plane-key"):
+        box = tab.page.locator(f".{part}").bounding_box()
+        assert box["width"] > 140 and box["x"] + box["width"] <= width and box["y"] + box["height"] <= 720, part
 
 
 def test_an_impossible_value_shows_a_message_and_the_page_goes_on(tab, lemming):
