@@ -5,14 +5,14 @@ import functools
 import graphlib
 import os
 import re
-import shlex
+import runpy
 import shutil
 import subprocess
 import sys
-import textwrap
 import tomllib
 from importlib.metadata import packages_distributions
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,6 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import stoichjax as sj
-from stoichjax.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -44,11 +43,10 @@ LAYERS = [
     "explore",
     "cli",
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLES = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "site" / "examples.py")))
+PAGES, blocks = EXAMPLES.PAGES, EXAMPLES.blocks
 # The examples of these pages take seconds. Those of the rest run with -m slow.
 QUICK_PAGES = {"docs/data-files.md", "docs/extensions.md", "docs/models.md", "docs/tutorial.md"}
-# What installs the package or runs these tests is left to .ci/run.
-SETUP = re.compile(r"(python3? -m )?(pip|venv|pytest|ruff|mypy)\b|(git|conda|mamba|cd|source|\.) |(\./)?\.ci/run")
 # The parts of the package that may import what an extra brings.
 OPTIONAL_PARTS = {
     "kernel/cuda.py": "cuda",
@@ -81,36 +79,20 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def blocks(page):
-    """The language and the text of each fenced block."""
-    found = re.findall(r"^( *)```(\w*)\n(.*?)^\1```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-    return [(language, textwrap.dedent(text)) for _, language, text in found]
-
-
 def prose(page):
     return re.sub(r"^( *)```.*?^\1```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
 
 
-def commands(block):
-    """The commands of a shell block, one by one, without those that only set things up."""
-    lines = re.sub(r"\s+#[^'\"\n]*$|^#.*", "", block.replace("\\\n", " "), flags=re.MULTILINE).splitlines()
-    parts = (part.strip() for line in lines for part in line.split(" && "))
-    return [part for part in parts if part and not SETUP.match(part)]
-
-
 def run_command(command):
-    """Run one command. A plain `stoichjax ...` runs in this process, which saves loading JAX each time."""
-    words = shlex.split(command.removeprefix("python -m "), comments=True)
-    if words[0] == "stoichjax" and not re.search(r"[|<>;$]", re.sub(r"'[^']*'|\"[^\"]*\"", "", command)):
-        with pytest.raises(SystemExit) as stop:
-            main(words[1:])
-        assert not stop.value.code, command
-        return
-    if os.name == "nt" or not shutil.which("bash"):  # the bash of Windows starts another system, WSL
-        pytest.skip(f"this system has no bash to run: {command}")
-    python = shlex.quote(sys.executable)
-    names = f'python() {{ {python} "$@"; }}; stoichjax() {{ python -m stoichjax "$@"; }}'
-    subprocess.run(["bash", "-c", f"{names}; {command}"], check=True)
+    try:
+        EXAMPLES.run_command(command)
+    except EXAMPLES.NoBashError as reason:
+        pytest.skip(str(reason))
+
+
+def words_and_numbers(text):
+    parts = re.split(r"(-?\d+\.?\d*(?:e[+-]?\d+)?)", text)
+    return [part.split() for part in parts[::2]], [float(part) for part in parts[1::2]]
 
 
 def test_imports_run_one_way():
@@ -219,18 +201,40 @@ def test_no_command_escapes_being_run_for_want_of_a_language(page):
         if any(language in ("python", "sh") for language, _ in blocks(page))
     ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    """A page's blocks run in order, in a folder that holds what a clone does."""
-    for folder in ("docs", "experiments", "benchmarks"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    for language, text in blocks(page):
-        if language == "python":
-            exec(compile(text, str(page), "exec"), names)
-        elif language == "sh":
-            for command in commands(text):
-                run_command(command)
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path):
+    try:
+        words, numbers = words_and_numbers(EXAMPLES.run_page(page, tmp_path))
+    except EXAMPLES.NoBashError as reason:
+        pytest.skip(str(reason))
+    shown_words, shown_numbers = words_and_numbers(page.read_text(encoding="utf-8"))
+    mend = f"Run python docs/site/examples.py {name_of(page)}"
+    assert words == shown_words, mend
+    assert numbers == pytest.approx(shown_numbers, rel=1e-3, abs=1e-8), mend
+
+
+@pytest.mark.slow
+def test_the_manual_builds_strictly_as_a_site_that_needs_no_other(tmp_path):
+    pytest.importorskip("mkdocs", reason="the extra docs is not installed")
+    command = [
+        sys.executable,
+        "-m",
+        "mkdocs",
+        "build",
+        "-q",
+        "-f",
+        ROOT / "docs" / "site" / "mkdocs.yml",
+        "-d",
+        tmp_path,
+    ]
+    subprocess.run(command, check=True)
+    pages = {
+        page.relative_to(tmp_path).as_posix(): page.read_text(encoding="utf-8") for page in tmp_path.rglob("*.html")
+    }
+    assert {name_of(page)[5:-3] + ".html" for page in PAGES[1:]} <= pages.keys()
+    assert all(f'.{name}"' in pages["reference/python.html"] for name in ("sweep", "fit", "phase_plane", "Cycle"))
+    assert "--color-by" in pages["reference/commands.html"] and "<mfrac>" in pages["methods/continuation.html"]
+    assert "Droop" in (tmp_path / "search" / "search_index.json").read_text(encoding="utf-8")
+    assert not any(re.search(r'<(script|link)[^>]*="https?:|class="arithmatex">\\', text) for text in pages.values())
 
 
 def test_the_readmes_sweep_with_the_compiler_as_users_have_it(tmp_path):
