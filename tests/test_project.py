@@ -231,7 +231,7 @@ def test_the_manual_builds_strictly_as_a_site_that_needs_no_other(tmp_path):
         page.relative_to(tmp_path).as_posix(): page.read_text(encoding="utf-8") for page in tmp_path.rglob("*.html")
     }
     assert {name_of(page)[5:-3] + ".html" for page in PAGES[1:]} <= pages.keys()
-    assert all(f'.{name}"' in pages["reference/python.html"] for name in ("sweep", "fit", "phase_plane", "Cycle"))
+    assert all(f'{name}"' in pages["reference/python.html"] for name in ("sweep", "fit", "phase_plane", "Cycle"))
     assert "--color-by" in pages["reference/commands.html"] and "<mfrac>" in pages["methods/continuation.html"]
     assert "Droop" in (tmp_path / "search" / "search_index.json").read_text(encoding="utf-8")
     assert not any(re.search(r'<(script|link)[^>]*="https?:|class="arithmatex">\\', text) for text in pages.values())

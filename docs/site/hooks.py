@@ -5,8 +5,10 @@ import inspect
 import posixpath
 import re
 import sys
+import textwrap
 from pathlib import Path
 
+from griffe import Docstring
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
@@ -92,20 +94,34 @@ def on_page_content(content, **_):
 
 
 def _python_reference():
-    def homes(module):
-        found = (getattr(module, name) for name in module.__all__)
-        return [f"{each.__module__}.{each.__name__}" for each in found if not inspect.ismodule(each)]
+    from stoichjax.explore.server import explore
 
-    parts = {
-        "stoichjax": ("", [*homes(sj), "stoichjax.explore.server.explore"]),
-        "Results": ("", [f"stoichjax.{name}" for name in RESULTS]),
-        "stoichjax.plot": (sj.plot.__doc__, homes(sj.plot)),
-        "stoichjax.pure": (sj.pure.__doc__, homes(sj.pure)),
-    }
-    lines = ["# Python, from the docstrings"]
-    for title, (about, names) in parts.items():
-        lines += [f"## {title}", about, *(f"::: {name}" for name in names)]
+    def entries(module):
+        found = {name: getattr(module, name) for name in module.__all__}
+        return [_entry(name, each) for name, each in found.items() if not inspect.ismodule(each)]
+
+    lines = ["# Python, from the docstrings", "## stoichjax", *entries(sj), _entry("explore", explore)]
+    lines += ["## Results", *(f"::: stoichjax.{name}" for name in RESULTS)]
+    for module in (sj.plot, sj.pure):
+        lines += [f"## {module.__name__}", module.__doc__, *entries(module)]
     return "\n\n".join(lines)
+
+
+def _entry(name, thing):
+    """A class is read from its source. A function is asked, since decorators add to its arguments and its text."""
+    if inspect.isclass(thing):
+        return f"::: {thing.__module__}.{thing.__name__}"
+    arguments = [each.replace(annotation=each.empty) for each in inspect.signature(thing).parameters.values()]
+    call = textwrap.fill(f"{name}{inspect.Signature(arguments)}", 80, subsequent_indent="    ")
+    parts = [f"### `{name}`", f"```python\n{call}\n```"]
+    for section in Docstring(thing.__doc__).parse("google", warnings=False, returns_multiple_items=False):
+        if isinstance(section.value, list):
+            named = ((getattr(item, "name", "") or item.annotation, item.description) for item in section.value)
+            items = (f"- {f'`{key}`: ' * bool(key)}{' '.join(text.split())}" for key, text in named)
+            parts += [f"**{section.kind.value.capitalize()}**", "\n".join(items)]
+        else:
+            parts.append(getattr(section.value, "contents", section.value))
+    return "\n\n".join(parts)
 
 
 def _command_reference():

@@ -77,7 +77,8 @@ def sensitivity_sheet(found: Any) -> Sheet:
 def fit_sheet(fit: Any) -> Sheet:
     """The lines that a fit prints around its table."""
     table, (title, *lines) = _from_frame(fit.table()), repr(fit).splitlines()
-    return Sheet(title, [table, *lines[1 + len(table.rows) :]])
+    rows = [k for k, line in enumerate(lines) if line.lstrip().startswith(f"{table.rows[-1][0]} ")]
+    return Sheet(title, [table, *lines[rows[-1] + 1 if rows else 0 :]])
 
 
 def profile_sheet(profile: Any) -> Sheet:

@@ -54,16 +54,15 @@ class Sheet(NamedTuple):
         return f'<div class="stoichjax tex2jax_ignore mathjax_ignore">{title}{"".join(parts)}</div>'
 
 
-def shown(sheet_of: Callable[[Any], Sheet], *, keep_repr: bool = False) -> Callable[[_Class], _Class]:
+def shown(sheet_of: Callable[[Any], Sheet], text: str | None = "__repr__") -> Callable[[_Class], _Class]:
     """A class decorator, by which `print` and a notebook show an instance as `sheet_of` sums it up.
 
-    `keep_repr` leaves the class its own, as a model needs, which must be brief in JAX's messages.
+    `text` is the method that gives the plain form: "__str__" to keep a brief `repr`, or None if the class has its own.
     """
-    methods = {
-        "__str__" if keep_repr else "__repr__": lambda self: sheet_of(self).text(),
-        "_repr_html_": lambda self: sheet_of(self).html(),
-        "_repr_pretty_": lambda self, printer, is_cycle: printer.text(sheet_of(self).text()),
-    }
+    methods: dict[str, Callable[..., Any]] = {"_repr_html_": lambda self: sheet_of(self).html()}
+    if text is not None:
+        methods[text] = lambda self: sheet_of(self).text()
+        methods["_repr_pretty_"] = lambda self, printer, is_cycle: printer.text(str(self))
 
     def decorate(cls: _Class) -> _Class:
         for name, method in methods.items():

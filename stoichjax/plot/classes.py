@@ -29,7 +29,9 @@ def own_categories(grid: xr.Dataset) -> list[str]:
 def categorical(grid: xr.Dataset) -> list[str]:
     """The fields that are drawn as classes. The first is the one to show if none is asked for."""
     others = [
-        name for name in map(str, grid.data_vars) if name in ("reason", "attractors") or name.endswith("_persists")
+        name
+        for name in map(str, grid.data_vars)
+        if name in ("reason", "attractors", "filled") or name.endswith("_persists")
     ]
     return [*own_categories(grid), "outcome", *others]
 
@@ -45,6 +47,9 @@ def classes_of(grid: xr.Dataset, by: str, wording: Wording) -> list[Class]:
         settled = [Class("settled", colours.NO_VALUE, outcomes["cycle"] | outcomes["equilibrium"])]
     elif by == "attractors":
         settled = list(_by_count(grid[by].values))
+    elif by == "filled":
+        filled = grid[by].values.astype(bool)
+        settled = [Class("computed", colours.INK, ~filled), Class("interpolated", colours.NO_VALUE, filled)]
     elif by in own_categories(grid):
         settled = list(_by_category(grid, by, wording))
     else:

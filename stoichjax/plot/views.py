@@ -20,6 +20,7 @@ _PIXELS = 1100  # the most cells drawn along an axis
 _DOTS = 200_000
 _OUTLINED = 300  # up to this many points have an outline, without which pale ones would be lost
 _LOG_RATIO = 300  # values that span more than this factor are coloured by their logarithm
+_SKEW = 10  # likewise if the greatest is so many times the median, as the period is where a cycle ends
 
 
 class GridView(NamedTuple):
@@ -77,7 +78,7 @@ def colour_scale(values: np.ndarray, centred: bool = False) -> Normalize:
         # Indices grow without bound at a fold, and those few cells should not set the colours of all.
         return CenteredNorm(0, max(np.quantile(np.abs(known), 0.98), 1e-6))
     positive, low, high = known[known > 0], known.min(), known.max()
-    if positive.size and low >= 0 and high / _LOG_RATIO > positive.min():
+    if positive.size and low >= 0 and high > min(_LOG_RATIO * positive.min(), _SKEW * np.median(positive)):
         return LogNorm(positive.min(), high)
     margin = (0.1 * abs(high) or 1.0) * is_constant(known)
     return Normalize(low - margin, high + margin)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.text import Annotation, Text
@@ -90,6 +91,7 @@ def test_the_top_consumer_is_found_wherever_it_is_listed(name, top):
     assert top_consumer(xr.Dataset(attrs=provenance("sweep", record_of(model), start, sj.Options()))) == top
 
 
+@pytest.mark.slow
 def test_a_map_shows_a_grazer_that_is_listed_first(tmp_path):
     (tmp_path / "m.toml").write_text(
         "[states]\ny = 0.2\nx = 1\n[parameters]\nd = 0.5\n[equations]\nx = 'x * (1 - x - y)'\ny = '(x - d) * y'\n"
@@ -119,6 +121,12 @@ def test_a_branch_that_a_log_axis_hides_is_mentioned():
     said = "not shown: stable and unstable branches at 0"
     assert said in texts(sj.plot.bifurcation(sample("bifurcation"), show="y", log=True))
     assert said not in texts(sj.plot.bifurcation(sample("bifurcation"), show="x", log=True))
+
+
+def test_a_few_huge_values_do_not_flood_a_map(grid):
+    skewed = grid.assign(period=grid["period"].where(grid["period"] != grid["period"].max(), 200))
+    norms = [type(sj.plot.field_map(each, "period").axes[0].collections[0].norm) for each in (grid, skewed)]
+    assert norms == [Normalize, LogNorm]
 
 
 def test_square_root_axes_have_round_ticks():
