@@ -50,6 +50,8 @@ def _equation(line: str) -> Math | str:
 
 def _written(cls: type) -> tuple[str, list[str]]:
     """The description and the equations, from the class's own text or docstring. A subclass may have changed both."""
+    while cls.__name__ == cls.__mro__[1].__name__ and "text" not in vars(cls):  # the same model at another size
+        cls = cls.__mro__[1]
     if isinstance(text := vars(cls).get("text"), str):
         try:
             document = tomllib.loads(text)

@@ -4,14 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 from stoichjax.display import typeset
-from stoichjax.display.sheet import Sheet, Table, listed, plain
+from stoichjax.display.sheet import Sheet, Table, first_few, plain
+
+MOST_STATES = 24  # that get a column each
 
 
 def state_cells(point: Any) -> dict[str, float]:
-    """The columns of a table for a point's state. One that only adds up has its rate in its place."""
-    return {
-        f"{name}_rate" if name in point.rates else name: point.rates.get(name, x) for name, x in point.state.items()
-    }
+    """The columns of a table for a point's state. One that only adds up has its rate in its place.
+
+    Where they would be too many, an indexed state has the mean of its elements.
+    """
+    cells: dict[str, list[float]] = {}
+    for name, x in point.state.items():
+        title = name if len(point.state) <= MOST_STATES or "[" not in name else f"mean {name.partition('[')[0]}"
+        cells.setdefault(f"{title}_rate" if name in point.rates else title, []).append(point.rates.get(name, x))
+    return {title: sum(values) / len(values) for title, values in cells.items()}
 
 
 def cycle_sheet(cycle: Any) -> Sheet:
@@ -23,21 +30,21 @@ def cycle_sheet(cycle: Any) -> Sheet:
         f"A cycle of period {period}, {'stable' if cycle.stable else 'not stable'}",
         [
             Table(("state", "min", "max", "mean", "rate", "units"), rows),
-            f"Multipliers: {listed(cycle.multipliers)}",
+            f"Multipliers: {first_few(cycle.multipliers)}",
             *_intervals(cycle),
         ],
     )
 
 
 def equilibrium_sheet(point: Any) -> Sheet:
-    eigenvalues = f"; eigenvalues {listed(point.eigenvalues)}" if len(point.eigenvalues) else ""
+    eigenvalues = f"; eigenvalues {first_few(point.eigenvalues)}" if len(point.eigenvalues) else ""
     return Sheet(f"{point.kind} at {_place(point)}{eigenvalues}")
 
 
 def equilibria_sheet(points: Sequence[Any]) -> Sheet:
     if not points:
         return Sheet("No equilibrium")
-    rows = [[*state_cells(point).values(), point.kind, listed(point.eigenvalues)] for point in points]
+    rows = [[*state_cells(point).values(), point.kind, first_few(point.eigenvalues)] for point in points]
     title = f"{_count(len(points), 'equilibrium', 'equilibria')}, {sum(point.stable for point in points)} stable"
     return Sheet(title, [Table([*state_cells(points[0]), "kind", "eigenvalues"], rows)])
 
@@ -97,7 +104,7 @@ def _from_frame(frame: Any) -> Table:
 
 
 def _place(point: Any) -> str:
-    return listed([f"{name} = {plain(value)}" for name, value in state_cells(point).items()])
+    return first_few([f"{name} = {plain(value)}" for name, value in state_cells(point).items()])
 
 
 def _count(count: int, one: str, several: str) -> str:

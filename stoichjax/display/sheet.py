@@ -88,7 +88,7 @@ def plain(value: Any) -> str:
     return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 1] + _GAP
 
 
-def listed(values: Sequence[Any]) -> str:
+def first_few(values: Sequence[Any]) -> str:
     """The first few values, on one line."""
     rest = [f"and {len(values) - _MOST_LISTED:,} more"] * (len(values) > _MOST_LISTED)
     return ", ".join([*map(plain, values[:_MOST_LISTED]), *rest])

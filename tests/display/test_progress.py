@@ -55,6 +55,7 @@ def test_nothing_shows_for_quick_work_or_a_background_thread_or_if_refused(monke
     assert terminal.getvalue() == ""
 
 
+@pytest.mark.slow
 def test_a_log_gets_progress_only_if_asked(capsys):
     sj.sweep(sj.model("lemming"), {"b": [0.5, 0.6]})
     assert capsys.readouterr().err == ""

@@ -70,6 +70,16 @@ def test_a_model_shows_its_equations_and_its_parameters_with_units():
         assert "<math" in each._repr_html_() and str(each).startswith(name), name
 
 
+def test_an_indexed_model_keeps_its_equations_at_any_size_and_stays_short():
+    model = sj.model(ROOT / "docs" / "examples" / "column.toml", z=450)
+    assert "of 1,800 rows are not shown" in str(model) and len(str(model).splitlines()) < 100
+    assert (
+        model._repr_html_().count("<math")
+        == sj.model(ROOT / "docs" / "examples" / "column.toml")._repr_html_().count("<math")
+        > 3
+    )
+
+
 def test_a_subclass_does_not_show_its_parents_equations():
     class Changed(sj.models.Lemming):
         def rhs(self, t, state):

@@ -136,6 +136,7 @@ def test_square_root_axes_have_round_ticks():
         assert {f"{tick:.6e}"[:8] for tick in ticks} <= {"1.000000", "2.000000", "5.000000"}
 
 
+@pytest.mark.slow
 def test_tiff_is_compressed_rgb_and_eps_has_no_transparency(tmp_path, caplog):
     fan = sample("ensemble-quantiles")
     sj.plot.ensemble(fan, tmp_path / "a.tif", size=(4, 3), dpi=150)
