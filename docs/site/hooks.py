@@ -77,10 +77,12 @@ def _place(target):
 
 def on_page_markdown(markdown, page, **_):
     here = page.file.src_uri
-    markdown = markdown.replace("<!-- output -->\n```text", "```{.text .output}")
-    return LINK.sub(
-        lambda link: posixpath.relpath(_place(_target(here, link[0])), posixpath.dirname(here) or "."), markdown
-    )
+
+    def in_site(link):
+        target = _target(here, link[0])
+        return posixpath.relpath(_place(target), posixpath.dirname(here) or ".") if target.is_file() else link[0]
+
+    return LINK.sub(in_site, markdown.replace("<!-- output -->\n```text", "```{.text .output}"))
 
 
 def on_page_content(content, **_):
