@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from stoichjax import models as models

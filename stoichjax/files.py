@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from stoichjax.errors import InputError
 
 PathLike = str | os.PathLike[str]
-PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+PICTURES = (".png", ".pdf", ".svg", ".eps", ".tif", ".tiff", ".jpg", ".jpeg")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

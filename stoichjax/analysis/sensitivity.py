@@ -23,6 +23,8 @@ from stoichjax.analysis.cycles.cycle import (
 )
 from stoichjax.analysis.equilibria.equilibrium import equilibria
 from stoichjax.analysis.path_slopes import path_slopes
+from stoichjax.display.results import sensitivity_sheet
+from stoichjax.display.sheet import shown
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.models import methods
 from stoichjax.models.base import Model, Values, name_of
@@ -47,6 +49,7 @@ _CHECK_SLACK = 1e-2  # how far that difference may miss, as a share of its terms
 _CHECK_FLOOR = 1e-3  # and how far in any case, as an index
 
 
+@shown(sensitivity_sheet)
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
     """How one quantity V of an attractor depends on each parameter p.

@@ -24,7 +24,7 @@ Set = Annotated[
 ]
 Init = Annotated[list[str] | None, typer.Option(metavar="STATE=VALUE", help="Change a start. Repeats.")]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result; the extension sets the format.")]
-Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result to a .png, .pdf or .svg file.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result to a .png, .pdf, .svg, .eps or .tif.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 _SOLVER_FLAGS = {

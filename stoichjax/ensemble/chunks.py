@@ -1,4 +1,4 @@
-"""Running a job in chunks: who computes them, where they are kept, and the progress bar."""
+"""Running a job in chunks: who computes them, and where they are kept."""
 
 import contextlib
 import dataclasses
@@ -80,7 +80,7 @@ class Execution:
     threads: int | None = None
     chunk_size: int | None = None
     client: Any = None
-    progress: bool = False
+    progress: bool | None = False
     stop: threading.Event | None = None
 
     def __post_init__(self) -> None:
@@ -158,18 +158,3 @@ def compute_chunks(
         for chunk, fields in results:
             write(chunk, fields, workers.engines(job))
             advance(size_of(chunk))
-
-
-@contextlib.contextmanager
-def progress_bar(is_visible: bool, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """A function that moves the bar on."""
-    if not is_visible:
-        yield lambda count: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
-    with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task(label, total=total, completed=done)
-        yield lambda count: bar.advance(task, count)

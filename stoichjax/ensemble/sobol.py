@@ -34,7 +34,7 @@ def sobol(
     init: Mapping[str, float] | None = None,
     options: Options | None = None,
     device: str = "auto",
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """First-order and total Sobol indices of a quantity of the attractor, with 95% bootstrap intervals.
 

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stoichjax.analysis.sensitivity import quantity_index
+from stoichjax.display.progress import progress_bar
 from stoichjax.ensemble.caveats import Caveats
 from stoichjax.ensemble.chunks import (
     ChunkSink,
@@ -19,7 +20,6 @@ from stoichjax.ensemble.chunks import (
     Memory,
     compute_chunks,
     missing_chunks,
-    progress_bar,
     size_of,
 )
 from stoichjax.ensemble.grid import Chunk, Grid, make_grid
@@ -59,6 +59,7 @@ def sweep(
     init: Mapping[str, float] | None = None,
     sensitivity: str | bool | None = None,
     lyapunov: bool = False,
+    probes: int | None = None,
     starts: int | None = None,
     refine: bool = False,
     out: PathLike | None = None,
@@ -71,7 +72,7 @@ def sweep(
     threads: int | None = None,
     chunk_size: int | None = None,
     client: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     stop: threading.Event | None = None,
 ) -> xr.Dataset:
     """Settle every cell of a grid or of a list of points, and report its outcome and attractor.
@@ -83,7 +84,8 @@ def sweep(
         init: Starts that differ from the model's defaults.
         sensitivity: Add the indices of this quantity ("period", "y_max", ...) to each parameter. True is "period".
         lyapunov: Add the largest Lyapunov exponent.
-        starts: Also settle this many starts, spread over the domain, and add `attractors` and each state's basin.
+        probes: Also settle this many starts, spread over the domain, and add `attractors` and each state's basin.
+        starts: The earlier name of `probes`.
         refine: Compute a 2-D map only where neighbouring cells differ; the field `filled` marks the rest.
         out: A .nc or .csv file to write, or a .zarr store to which finished chunks stream.
         resume: Go on with the store at `out`, if there is one.
@@ -94,7 +96,7 @@ def sweep(
         threads: How many chunks run at once; by default one for each core, or four for each GPU.
         chunk_size: The most cells in a chunk. No result depends on it.
         client: A Dask client, or the address of a Dask scheduler, to compute on.
-        progress: Show a progress bar on standard error.
+        progress: Show a progress bar. By default long work has one in a terminal or a notebook.
         stop: An event that another thread sets to end the call, which then raises.
 
     Returns:
@@ -106,12 +108,14 @@ def sweep(
     _check_plan(grid, execution.store is not None, refine)
     options = with_engine(options, engine)
     job = _job(model, start, grid, options, precision, "period" if sensitivity is True else sensitivity, lyapunov)
-    if starts is not None:
+    if probes is not None and starts is not None:
+        raise InputError("starts is the earlier name of probes. Give only one of them.")
+    if (count := starts if probes is None else probes) is not None:
         if is_large(model):
             raise InputError(
-                "starts (--starts) needs a model of at most 24 states. Vary the starts that matter instead."
+                "probes (--probes) needs a model of at most 24 states. Vary the starts that matter instead."
             )
-        job = dataclasses.replace(job, starts=whole("starts", starts, 2, MAX_STARTS))
+        job = dataclasses.replace(job, starts=whole("probes (once called starts)", count, 2, MAX_STARTS))
     for name in grid.values.keys() & job.fields().keys():
         raise InputError(f"{name} cannot be varied, as a field of the result has that name. Rename it in the model.")
     _check_some_cell_feasible(job, grid, init)
@@ -141,7 +145,7 @@ def _refined(job: Job, layout: Layout, execution: Execution, workers: Workers) -
     def compute(values: dict[str, np.ndarray]) -> Fields:
         points = Grid(values, is_product=False)
         kept = Memory(Layout(xr.Dataset(), points, job.fields()), _chunk_shape(job, points, execution, workers))
-        with progress_bar(execution.progress and not tiled, "Sweeping", points.size) as advance:
+        with progress_bar(not tiled and execution.progress, "Sweeping", points.size) as advance:
             compute_chunks(
                 job,
                 points.chunks(kept.chunk_shape),
@@ -155,7 +159,7 @@ def _refined(job: Job, layout: Layout, execution: Execution, workers: Workers) -
     shape = tile_shape(grid, execution.chunk_size or CPU_CHUNK) if tiled else grid.shape
     with execution.sink(layout, shape) as sink:
         missing, done = missing_chunks(layout, sink)
-        with progress_bar(execution.progress and tiled, "Refining", grid.size, done) as advance:
+        with progress_bar(tiled and execution.progress, "Refining", grid.size, done) as advance:
             for tile in missing:
                 sink.write(tile, refine_tile(grid, tile, job.fields(), compute), workers.engines(job))
                 advance(size_of(tile))

@@ -14,6 +14,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stoichjax import __version__
+from stoichjax.display import sheet
+from stoichjax.display.results import fit_sheet
 from stoichjax.errors import InputError, StoichWarning, finite, unknown, whole
 from stoichjax.files import PathLike, inert, note_input, write_result
 from stoichjax.fitting.design.layout import PARAMETER, SIGMA, START
@@ -43,6 +45,7 @@ MAX_DRAWN = 200_000_000  # values in one call of `draws`
 SUFFIXES = (".json", ".csv")
 
 
+@sheet.shown(fit_sheet, text=None)
 class Fit:
     """Maximum-likelihood estimates, with what is known about them.
 

@@ -11,6 +11,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from stoichjax.display.models import model_sheet
+from stoichjax.display.sheet import shown
 from stoichjax.errors import InputError, StoichWarning, finite, unknown
 from stoichjax.models import indices as indexing
 from stoichjax.models.indices import Index, Variable
@@ -113,6 +115,7 @@ class _Copy(dict[str, Scalar]):
         return dict(zip(names, values))
 
 
+@shown(lambda m: model_sheet(m, name_of(m), states_of(m), parameters_of(m), switches_of(m)), "__str__")
 class Model(eqx.Module):
     """An ODE model: an immutable Equinox module whose fields are its parameters.
 

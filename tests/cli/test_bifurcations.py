@@ -75,7 +75,7 @@ def test_a_harvest_is_printed_and_saved_as_a_rate(cli, tmp_path):
 
 
 def test_a_long_run_shows_progress_apart_from_its_results(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("stoichjax.analysis.bifurcations.progress.QUIET", 0)
+    monkeypatch.setattr("stoichjax.display.progress.QUIET", 0)
     (tmp_path / "own.toml").write_text(
         'signed = ["x"]\nstates = { x = 1 }\nparameters = { r = 1, h = 0 }\nequations = { x = "h + r*x - x^3" }'
     )

@@ -14,7 +14,6 @@ from stoichjax.analysis.bifurcations.continuation import Point, joined, place_of
 from stoichjax.analysis.bifurcations.envelopes import Envelope, are_alike, envelope_of, passages
 from stoichjax.analysis.bifurcations.families import SLICES, Families
 from stoichjax.analysis.bifurcations.periodic import Cycles
-from stoichjax.analysis.bifurcations.progress import report
 from stoichjax.analysis.bifurcations.starts import (
     Destination,
     destination_beside,
@@ -24,6 +23,7 @@ from stoichjax.analysis.bifurcations.starts import (
     scattered,
 )
 from stoichjax.analysis.equilibria.axis import OFF_CENTRE
+from stoichjax.display.progress import report
 
 MAX_VALUES = 40
 _NARROWEST = 1e-3  # in the parameter's coordinate. Nearer to a bifurcation, orbits take too long to settle.

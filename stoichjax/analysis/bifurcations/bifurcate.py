@@ -10,13 +10,13 @@ from stoichjax.analysis.bifurcations.cycle_search import AutonomousSearch
 from stoichjax.analysis.bifurcations.diagram import Diagram, diagram_of
 from stoichjax.analysis.bifurcations.findings import Findings
 from stoichjax.analysis.bifurcations.forced import ForcedSearch
-from stoichjax.analysis.bifurcations.progress import showing
 from stoichjax.analysis.cycles.shooting import RTOL
 from stoichjax.analysis.equilibria.axis import axes_of
 from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
 from stoichjax.analysis.equilibria.field import VectorField, field_of
 from stoichjax.analysis.equilibria.roots import MAX_DENSITIES, faces_of, is_exhaustive, search_caveat
 from stoichjax.analysis.equilibria.sliding import sliding_fields
+from stoichjax.display.progress import showing
 from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.inspect import start_of
@@ -38,7 +38,7 @@ def bifurcate(
     init: Mapping[str, float] | None = None,
     cycles: bool = True,
     options: Options | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Diagram:
     """Follow equilibria and cycles, stable or not, along one parameter, and locate their bifurcations.
 
@@ -48,7 +48,7 @@ def bifurcate(
         vary: The parameter and its range: `{"K": (0.05, 2.2)}`. It may start at 0 where 0 itself is not allowed.
         init: A start, as for `equilibria`. It is also one of the starts from which cycles are sought.
         cycles: Whether to follow cycles and to check the diagram against settled orbits, which takes most of the time.
-        progress: Say on standard error what a long run is doing.
+        progress: Say what a long run is doing. By default it does so in a terminal or a notebook.
     """
     start = start_of(model, init, check_domain=False)
     settings = settings_for(model, start, options, RTOL)

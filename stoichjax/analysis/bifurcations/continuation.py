@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from stoichjax.analysis.bifurcations.progress import report
 from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.field import REACH, unit_rows
+from stoichjax.display.progress import report
 
 MAX_POINTS = 5000  # in one direction of one curve
 # The tests of a branch: the parameter's part of the tangent, a determinant, and then each direction's growth.

@@ -22,11 +22,11 @@ from stoichjax.analysis.bifurcations.continuation import (
 )
 from stoichjax.analysis.bifurcations.curve_problem import SAME_POINT, Curve, squared_frequency
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
-from stoichjax.analysis.bifurcations.progress import showing
 from stoichjax.analysis.equilibria.axis import axes_of
 from stoichjax.analysis.equilibria.equilibrium import totals_caveat, warn
 from stoichjax.analysis.equilibria.field import VectorField, field_of, unit_rows
 from stoichjax.analysis.equilibria.sliding import sliding_fields
+from stoichjax.display.progress import showing
 from stoichjax.models.base import Model
 from stoichjax.models.forcing import require_autonomous
 from stoichjax.models.inspect import start_of, with_values
@@ -54,14 +54,14 @@ def bifurcation_curves(
     vary: Mapping[str, Sequence[float]],
     *,
     init: Mapping[str, float] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """The curves on which equilibria bifurcate, in the plane of two parameters. No guess is needed.
 
     Args:
         vary: The two parameters, each with its range: `{"N_T": (0, 50), "D": (0, 0.06)}`.
         init: A start, as for `equilibria`.
-        progress: Say on standard error what a long run is doing.
+        progress: Say what a long run is doing. By default it does so in a terminal or a notebook.
 
     Returns:
         Rows in order along each `curve`, with its `kind` (hopf, fold, persistence or border), the two parameters and

@@ -10,6 +10,8 @@ import xarray as xr
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
 from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.display.results import bifurcation_sheet, diagram_sheet
+from stoichjax.display.sheet import shown
 from stoichjax.models.indices import suffixed
 from stoichjax.results import described, flags
 from stoichjax.solve.options import Settings
@@ -22,6 +24,7 @@ _HAIR = 1e-4  # in the parameter's coordinate: a branch that tends to a bifurcat
 _NO_WIDTH, _TOUCHING = 1e-6, 1e-5  # a narrower range is rounding, and ranges with a narrower gap are one
 
 
+@shown(bifurcation_sheet)
 @dataclasses.dataclass(frozen=True)
 class Bifurcation:
     """A located point.
@@ -54,6 +57,7 @@ class Multistable(NamedTuple):
     cycles: int
 
 
+@shown(diagram_sheet)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Diagram:
     """What `bifurcate` finds.

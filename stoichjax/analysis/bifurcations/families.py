@@ -21,10 +21,10 @@ from stoichjax.analysis.bifurcations.continuation import (
 from stoichjax.analysis.bifurcations.cycle_changes import fades, stalls
 from stoichjax.analysis.bifurcations.laps import run_laps
 from stoichjax.analysis.bifurcations.periodic import NO_KINKS, SMALL, Cycles, invaders_at
-from stoichjax.analysis.bifurcations.progress import report
 from stoichjax.analysis.bifurcations.return_map import ReturnMap, pool_units
 from stoichjax.analysis.bifurcations.starts import Destination, destinations, is_inside
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.display.progress import report
 from stoichjax.solve.options import Settings
 
 MAX_PEAKS = 8  # in one period: where a cascade of doublings is left

@@ -8,11 +8,11 @@ from stoichjax.analysis.bifurcations.continuation import Point, passes, place_of
 from stoichjax.analysis.bifurcations.families import SLICES, Families
 from stoichjax.analysis.bifurcations.laps import Laps, run_laps
 from stoichjax.analysis.bifurcations.periodic import Cycles
-from stoichjax.analysis.bifurcations.progress import report
 from stoichjax.analysis.bifurcations.starts import model_at, onto_totals, scattered
 from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.analysis.equilibria.roots import faces_of
 from stoichjax.analysis.newton import Residuals, damped_newton
+from stoichjax.display.progress import report
 from stoichjax.errors import InputError
 from stoichjax.models.base import name_of
 from stoichjax.models.forcing import check_forcing

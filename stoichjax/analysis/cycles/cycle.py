@@ -11,6 +11,8 @@ import xarray as xr
 
 from stoichjax.analysis.cycles import large, shooting
 from stoichjax.analysis.cycles.shooting import Linearized
+from stoichjax.display.results import cycle_sheet
+from stoichjax.display.sheet import shown
 from stoichjax.errors import InputError, NoAnswerError, listed
 from stoichjax.models import schedule
 from stoichjax.models.base import Model, Values, name_of
@@ -42,6 +44,7 @@ _MOTIONS = {
 }
 
 
+@shown(cycle_sheet)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
     """A periodic orbit.

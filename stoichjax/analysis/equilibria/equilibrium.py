@@ -11,6 +11,8 @@ from stoichjax.analysis.equilibria.field import VectorField, field_of
 from stoichjax.analysis.equilibria.roots import Root, find_roots, search_caveat, usual_rates
 from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
 from stoichjax.analysis.equilibria.spectrum import all_eigenvalues, is_beyond_precision, kind_of
+from stoichjax.display.results import equilibria_sheet, equilibrium_sheet
+from stoichjax.display.sheet import shown
 from stoichjax.errors import StoichWarning, listed
 from stoichjax.models.base import Model
 from stoichjax.models.forcing import require_autonomous
@@ -27,6 +29,7 @@ _NEGLIGIBLE = 1e-9  # of the slowest state's usual rate: a smaller eigenvalue is
 _ZERO = 1e-14  # a signed state's coordinate that differs from zero by rounding
 
 
+@shown(equilibrium_sheet)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
     """A state at rest.
@@ -82,7 +85,12 @@ def equilibria(model: Model, *, init: Mapping[str, float] | None = None) -> list
         state = np.array([point.state[name] for name in field.names])
         return int(np.count_nonzero(state[~field.signed])), *state
 
-    return sorted(found, key=order)
+    return EquilibriumList(sorted(found, key=order))
+
+
+@shown(equilibria_sheet)
+class EquilibriumList(list[Equilibrium]):
+    """A list that prints as a table."""
 
 
 def warn(caveats: Iterable[str]) -> None:

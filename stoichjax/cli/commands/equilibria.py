@@ -7,10 +7,9 @@ import typer
 import stoichjax as sj
 from stoichjax.cli import shared
 from stoichjax.cli.pictures import with_picture_flags
+from stoichjax.display.results import MOST_STATES, state_cells
 from stoichjax.errors import InputError, NoAnswerError, listed
 from stoichjax.files import inert, write_result
-
-_MOST_COLUMNS = 24
 
 
 @with_picture_flags
@@ -50,27 +49,13 @@ def command(
     if as_json:
         print(shared.to_json({"equilibria": [*map(fields_of, found)]}))
     else:
-        rows = [
-            [*state_cells(p).values(), p.kind, listed([*map(_complex, p.eigenvalues)], _MOST_COLUMNS)] for p in found
-        ]
+        rows = [[*state_cells(p).values(), p.kind, listed([*map(_complex, p.eigenvalues)], MOST_STATES)] for p in found]
         shared.print_table([*state_cells(found[0]), "kind", "eigenvalues"], rows)
 
 
 def fields_of(point: Any) -> dict[str, Any]:
     """A point for JSON, with `rates` only if there are any."""
     return {name: value for name, value in dataclasses.asdict(point).items() if name != "rates" or value}
-
-
-def state_cells(point: Any) -> dict[str, float]:
-    """The columns of a printed table for a point's state. One that only adds up has its rate in its place.
-
-    Where they would be too many, an indexed state has the mean of its elements.
-    """
-    cells: dict[str, list[float]] = {}
-    for name, x in point.state.items():
-        title = name if len(point.state) <= _MOST_COLUMNS or "[" not in name else f"mean {name.partition('[')[0]}"
-        cells.setdefault(f"{title}_rate" if name in point.rates else title, []).append(point.rates.get(name, x))
-    return {title: sum(values) / len(values) for title, values in cells.items()}
 
 
 def _complex(value: complex) -> str:

@@ -32,7 +32,7 @@ def command(
     lyapunov: Annotated[bool, typer.Option("--lyapunov", help="Add the largest Lyapunov exponent.")] = False,
     starts: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Also settle N starts spread over the domain, and count the attractors."),
+        typer.Option("--probes", "--starts", metavar="N", help="Also settle N scattered starts; count the attractors."),
     ] = None,
     refine: Annotated[bool, typer.Option("--refine", help="Compute a 2-D map only where neighbours differ.")] = False,
     precision: ensembles.Precision = "float64",

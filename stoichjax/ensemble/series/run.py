@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
+from stoichjax.display.progress import progress_bar
 from stoichjax.ensemble.chunks import (
     ChunkSink,
     Execution,
     compute_chunks,
     missing_chunks,
-    progress_bar,
     size_of,
 )
 from stoichjax.ensemble.grid import Chunk

@@ -84,7 +84,7 @@ def simulate(
     threads: int | None = None,
     chunk_size: int | None = None,
     client: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Integrate a model through time, with its noise if it has any: once, or for every member of an ensemble.
 

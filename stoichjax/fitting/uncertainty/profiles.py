@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from stoichjax.display.results import profile_sheet
+from stoichjax.display.sheet import shown
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.descent import levenberg_marquardt
@@ -15,6 +17,7 @@ _RISE = 0.4  # aimed at for each step, in the root of the deviance
 _FARTHEST = np.log(1e4)
 
 
+@shown(profile_sheet)
 class Profile(NamedTuple):
     """The best log-likelihood at each value of one unknown, and the likelihood-ratio interval.
 
