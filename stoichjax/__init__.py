@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 _SUBMODULES = ("explore", "models", "plot", "pure")
 _HOMES = {
     "Model": "models.base",
-    "State": "models.base",
-    "parameter": "models.base",
+    "State": "models.declarations",
+    "parameter": "models.declarations",
     "column": "models.transport",
     "Event": "models.timing",
     "Input": "models.timing",

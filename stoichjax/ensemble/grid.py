@@ -15,15 +15,8 @@ import numpy as np
 from stoichjax.ensemble.points import read_points
 from stoichjax.ensemble.ranges import MAX_AXIS, axes_of, axis_values
 from stoichjax.errors import InputError, StoichWarning, flat_numbers, unknown
-from stoichjax.models.base import (
-    Model,
-    Parameter,
-    declared_parameters,
-    indices_of,
-    parameters_of,
-    state_variables,
-    states_of,
-)
+from stoichjax.models.base import Model, state_variables, states_of
+from stoichjax.models.declarations import Parameter, declared_parameters, indices_of, parameters_of
 from stoichjax.models.indices import spelt, split_key
 from stoichjax.models.inspect import by_element, start_names, start_variables
 from stoichjax.results import described

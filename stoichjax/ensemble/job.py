@@ -17,7 +17,8 @@ from stoichjax.ensemble.basins import basins
 from stoichjax.ensemble.exponents import exponents
 from stoichjax.ensemble.lanes import settle_all
 from stoichjax.errors import InputError
-from stoichjax.models.base import Model, declared_parameters, state_variables, states_of
+from stoichjax.models.base import Model, state_variables, states_of
+from stoichjax.models.declarations import declared_parameters
 from stoichjax.models.indices import Variable, as_arrays
 from stoichjax.models.inspect import by_element, start_names, unpack
 from stoichjax.models.methods import is_large

@@ -28,7 +28,8 @@ from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.workers import CPU_CHUNK, Workers
 from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, protecting_inputs
-from stoichjax.models.base import Model, parameters_of
+from stoichjax.models.base import Model
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.forcing import check_forcing, repeats
 from stoichjax.models.inspect import by_element, feasible, start_names, start_of, unpack
 from stoichjax.models.methods import is_large

@@ -20,7 +20,8 @@ from bokeh.plotting import figure
 from stoichjax.explore.colouring import colouring
 from stoichjax.explore.markup import WIDE, block, inert, scrolling
 from stoichjax.explore.view import View
-from stoichjax.models.base import parameters_of, states_of
+from stoichjax.models.base import states_of
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.inspect import start_names
 from stoichjax.plot.axes import LogTicks
 from stoichjax.plot.classes import categorical

@@ -19,7 +19,8 @@ from stoichjax.explore.markup import WIDE, block, escaped, explained, scrolling
 from stoichjax.explore.sliders import WIDTH, Control
 from stoichjax.explore.view import View
 from stoichjax.explore.work import Latest, Sharpener
-from stoichjax.models.base import name_of, parameters_of
+from stoichjax.models.base import name_of
+from stoichjax.models.declarations import parameters_of
 from stoichjax.plot.wording import Wording
 
 _GRACE = 0.4  # seconds in which a first picture may still come, though the slider has moved on

@@ -28,6 +28,7 @@ from stoichjax.explore.view import View, axes_of
 from stoichjax.explore.work import THREAD, Sharpener
 from stoichjax.models import registry
 from stoichjax.models.base import Model, name_of, switches_of
+from stoichjax.models.declarations import indices_of
 from stoichjax.models.inspect import check_model, start_of
 from stoichjax.plot.classes import categorical
 from stoichjax.results import save
@@ -80,6 +81,8 @@ def _named(model: Any, changes: Mapping[str, Any]) -> tuple[Model, str | None, d
     source = os.fspath(model) if isinstance(model, str | os.PathLike) else None
     original = model if source is None else registry.model(model)
     check_model(original)
+    if indices_of(original):
+        raise InputError("explore cannot yet show a model with indices. Map it with sweep (--plot) instead.")
     wanted = original.replace(**changes)
     if source is None and name_of(model) in registry.catalogue() and "text" not in registry.record_of(model):
         original, source = registry.model(name_of(model)), name_of(model)

@@ -10,7 +10,7 @@ from bokeh.models.widgets.sliders import Slider
 from stoichjax.errors import InputError, finite
 from stoichjax.explore.markup import block, escaped
 from stoichjax.explore.view import shortest
-from stoichjax.models.base import Parameter
+from stoichjax.models.declarations import Parameter
 from stoichjax.plot.wording import Wording
 
 WIDTH = 205  # pixels

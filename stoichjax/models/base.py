@@ -15,37 +15,20 @@ from stoichjax.display.models import model_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.errors import InputError, StoichWarning, finite, unknown
 from stoichjax.models import indices as indexing
+from stoichjax.models.declarations import (
+    State,
+    counts_of,
+    declared_parameters,
+    parameters_of,
+    switch,
+)
 from stoichjax.models.indices import Index, Variable
 from stoichjax.models.minimum import KINDS, minimum
+from stoichjax.models.resizing import resized
 from stoichjax.models.timing import Event, Input
 
 Scalar = Any  # a Python float or a traced JAX scalar
 Values = Sequence[Scalar]  # one for each state, in the order of `Model.states`; see `methods` for indexed states
-
-
-class State(NamedTuple):
-    """A state variable. It is a density, which cannot be negative, unless it is `signed`.
-
-    The `start` of an indexed state may be an array, or a function of the model that gives one.
-    """
-
-    start: Any
-    units: str = ""
-    meaning: str = ""
-    signed: bool = False
-
-
-class Parameter(NamedTuple):
-    """What a model declares about one parameter."""
-
-    field: str
-    units: str = ""
-    meaning: str = ""
-    sign: str = "any"
-
-    def admits(self, value: Any) -> Any:
-        """Whether finite values have the right sign, elementwise."""
-        return value > 0 if self.sign == "positive" else (value >= 0) | (self.sign == "any")
 
 
 class Reduction(NamedTuple):
@@ -54,34 +37,6 @@ class Reduction(NamedTuple):
     model: "Model"
     start: Mapping[str, Scalar]
     exact: bool = False
-
-
-def parameter(
-    default: Any,
-    units: str = "",
-    meaning: str = "",
-    *,
-    sign: str = "non-negative",
-    name: str | None = None,
-    index: str = "",
-) -> Any:
-    """Declare a parameter of a model class.
-
-    `sign` is "positive", "non-negative" or "any". `name` is what users call it, where that cannot be the field's
-    name, as with `lambda`. A plain field such as `b: float = 1.2` is a parameter too, of any sign.
-    With an `index` such as "r, i" the parameter is an array.
-    """
-    if sign not in ("positive", "non-negative", "any"):
-        raise unknown("sign", sign, ("positive", "non-negative", "any"))
-    metadata = {"name": name, "about": (units, meaning, sign), "index": index}
-    if index:
-        return eqx.field(default_factory=lambda: default, metadata=metadata)
-    return eqx.field(default=default, metadata=metadata)
-
-
-def switch(default: str, *choices: str) -> Any:
-    """Declare a field that picks one of several forms of an equation."""
-    return eqx.field(default=default, static=True, kw_only=True, metadata={"choices": choices})
 
 
 @jax.tree_util.register_pytree_node_class
@@ -214,8 +169,6 @@ class Model(eqx.Module):
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some parameters, switches or counts changed. Traced values are welcome."""
         if counts := {name: changes.pop(name) for name in counts_of(self) if name in changes}:
-            from stoichjax.models.resizing import resized
-
             return resized(self, counts).replace(**changes)
         switches = {name: changes.pop(name) for name in switches_of(self) if name in changes}
         known = {each.name for each in declared_parameters(self)}
@@ -286,39 +239,6 @@ def array_of(variable: Variable, what: str, given: Any) -> np.ndarray:
 
 def _start_elements(variable: Variable, start: Any) -> list[float]:
     return array_of(variable, f"The start of {variable.name}", start).ravel().tolist()
-
-
-def indices_of(model: Model | type[Model]) -> Mapping[str, Index]:
-    return model._indices
-
-
-def counts_of(model: Model | type[Model]) -> dict[str, int]:
-    """The size of each index that has a count of its own."""
-    return {name: index.size for name, index in model._indices.items() if index.is_counted and index.base == name}
-
-
-def declared_parameters(model: Model | type[Model]) -> Mapping[Variable, Parameter]:
-    """What the model declares about each parameter, which may be an array."""
-    return _parameters(model if isinstance(model, type) else type(model))[0]
-
-
-def parameters_of(model: Model) -> dict[str, Parameter]:
-    """What the model declares about each parameter, or each element of one, by name."""
-    return dict(_parameters(type(model))[1])
-
-
-@functools.lru_cache(256)
-def _parameters(cls: type[Model]) -> tuple[dict[Variable, Parameter], dict[str, Parameter]]:
-    declared = {}
-    for field in (field for field in dataclasses.fields(cls) if not field.metadata.get("static")):
-        name, index = field.metadata.get("name") or field.name, field.metadata.get("index")
-        if index and not cls._indices:
-            raise InputError(f"The parameter {name} has the index {index}, but the model has no table of indices.")
-        each = indexing.variable(f"{name}[{index}]", cls._indices) if index else Variable(name)
-        declared[each] = Parameter(field.name, *field.metadata.get("about", ()))
-    if (count := sum(each.size for each in declared)) > indexing.MAX_VALUES:
-        raise InputError(f"The parameters have {count:,} elements, past the limit of {indexing.MAX_VALUES:,}.")
-    return declared, {name: about for each, about in declared.items() for name in each.elements}
 
 
 def parameter_arrays(model: Model) -> list[Any]:

@@ -17,15 +17,14 @@ from stoichjax.models.base import (
     Reduction,
     Scalar,
     Values,
-    declared_parameters,
     declared_states,
     events_of,
-    indices_of,
     inputs_of,
     name_of,
     parameter_arrays,
     switches_of,
 )
+from stoichjax.models.declarations import declared_parameters, indices_of
 from stoichjax.models.indices import split_key
 from stoichjax.models.inspect import with_values
 from stoichjax.models.runtime_classes import make_class

@@ -22,11 +22,11 @@ from stoichjax.models.base import (
     inputs_of,
     name_of,
     noise_of,
-    parameters_of,
     states_of,
     switches_of,
     usual_values,
 )
+from stoichjax.models.declarations import parameters_of
 
 _LIBRARIES = str(Path(jax.__file__).parent / "_src"), str(Path(__file__).parents[1] / "models")
 _attempt = jax.make_user_context()  # JAX reuses no trace that it made under another value of this

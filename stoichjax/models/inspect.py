@@ -10,17 +10,8 @@ import numpy as np
 
 from stoichjax.errors import InputError, finite, listed, unknown
 from stoichjax.models import indices, methods, transport
-from stoichjax.models.base import (
-    Model,
-    Values,
-    changed_fields,
-    declared_parameters,
-    indices_of,
-    name_of,
-    parameter_arrays,
-    state_variables,
-    states_of,
-)
+from stoichjax.models.base import Model, Values, changed_fields, name_of, parameter_arrays, state_variables, states_of
+from stoichjax.models.declarations import declared_parameters, indices_of
 from stoichjax.models.fingerprint import fingerprint_of
 from stoichjax.models.indices import Variable
 from stoichjax.models.schedule import check_events, check_times, is_possible

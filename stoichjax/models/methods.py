@@ -12,7 +12,8 @@ import numpy as np
 
 from stoichjax.errors import InputError, unknown
 from stoichjax.models import transport
-from stoichjax.models.base import Model, Scalar, Values, indices_of, name_of, noise_of, state_variables
+from stoichjax.models.base import Model, Scalar, Values, name_of, noise_of, state_variables
+from stoichjax.models.declarations import indices_of
 from stoichjax.models.indices import Variable, as_arrays, as_elements, general_first, split_key, variable
 from stoichjax.models.timing import Event
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.models import methods
-from stoichjax.models.base import Model, Scalar, name_of, noise_of, parameters_of, state_variables
+from stoichjax.models.base import Model, Scalar, name_of, noise_of, state_variables
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.inspect import by_element, with_values
 from stoichjax.runtime import float64
 

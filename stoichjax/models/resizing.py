@@ -3,19 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from stoichjax.models.base import Model, State, counts_of, declared_parameters, indices_of, name_of
+from stoichjax.models.declarations import State, counts_of, declared_parameters, indices_of
 from stoichjax.models.indices import read_indices, refitted, variable, with_count
 from stoichjax.models.runtime_classes import make_class
 
-M = TypeVar("M", bound=Model)
 
-
-def resized(model: M, counts: Mapping[str, Any]) -> M:
+def resized(model: Any, counts: Mapping[str, Any]) -> Any:
     """The model with these `counts`, and its parameters and switches as they were."""
     written = unsized(type(model))
     wanted = read_indices(_table(written, counts_of(model) | dict(counts)))
@@ -28,7 +26,7 @@ def resized(model: M, counts: Mapping[str, Any]) -> M:
     return cls(**values)
 
 
-def unsized(cls: type[M]) -> type[M]:
+def unsized(cls: Any) -> Any:
     """The class as it was written."""
     return vars(cls).get("_written", cls)
 
@@ -37,7 +35,7 @@ def _table(cls: Any, counts: Mapping[str, Any]) -> dict[str, Any]:
     return {name: with_count(entry, counts[name]) if name in counts else entry for name, entry in cls.indices.items()}
 
 
-def _class_of(blank: Model, counts: tuple[tuple[str, int], ...]) -> Any:
+def _class_of(blank: Any, counts: tuple[tuple[str, int], ...]) -> Any:
     """It takes an instance, since a class that was made at run time cannot be pickled."""
     return _made(type(blank), counts)
 
@@ -67,7 +65,7 @@ def _made(written: Any, counts: tuple[tuple[str, int], ...]) -> Any:
         for each, about in declared_parameters(written).items()
         if each.indices and (default := defaults[about.field].default_factory()) is not None
     }
-    attributes = {"indices": table, "states": states, "_written": written, "name": name_of(blank)}
+    attributes = {"indices": table, "states": states, "_written": written, "name": vars(written).get("name", "")}
     attributes |= {"__annotations__": dict.fromkeys(fields, Any), **fields}
     attributes |= {"text": vars(written)["text"]} if "text" in vars(written) else {}
     return make_class(written, (_class_of, (blank, counts)), {}, attributes)

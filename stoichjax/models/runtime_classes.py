@@ -7,13 +7,13 @@ from typing import Any
 
 import equinox as eqx
 
-from stoichjax.models.base import Model, parameter
+from stoichjax.models.declarations import parameter
 
-Recipe = tuple[Callable[..., type[Model]], tuple[Any, ...]]
+Recipe = tuple[Callable[..., type], tuple[Any, ...]]
 
 
 def make_class(
-    base: type[Model],
+    base: type,
     recipe: Recipe,
     parameters: Mapping[str, Mapping[str, Any]],
     attributes: Mapping[str, Any],
@@ -33,12 +33,12 @@ def make_class(
             field += "_"
         fields[field] = parameter(**about, name=name)
 
-    def reduce(self: Model, protocol: Any) -> Any:
+    def reduce(self: Any, protocol: Any) -> Any:
         if type(self) is not made:  # someone's own subclass, which the recipe does not give
             return object.__reduce_ex__(self, protocol)
         return _restore, (recipe, dict(vars(self)))
 
-    def copy(self: Model) -> Model:
+    def copy(self: Any) -> Any:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
@@ -46,17 +46,17 @@ def make_class(
     namespace: dict[str, Any] = {"__copy__": copy, "__module__": base.__module__, "__doc__": base.__doc__}
     namespace |= {"__reduce_ex__": reduce, "_recipe": recipe}
     namespace |= {"__annotations__": dict.fromkeys(fields, float), **attributes, **fields}
-    made = type(base)(base.__name__, (base,), namespace)  # type: ignore[misc]
+    made = type(base)(base.__name__, (base,), namespace)
     return made
 
 
-def recipe_of(cls: type[Model]) -> Recipe | None:
+def recipe_of(cls: type) -> Recipe | None:
     """The recipe of a class that `make_class` made."""
     return vars(cls).get("_recipe")
 
 
-def _restore(recipe: Recipe, values: Mapping[str, Any]) -> Model:
-    model = object.__new__(recipe[0](*recipe[1]))
+def _restore(recipe: Recipe, values: Mapping[str, Any]) -> Any:
+    model: Any = object.__new__(recipe[0](*recipe[1]))
     for field, value in values.items():
         object.__setattr__(model, field, value)
     return model

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.models.base import Model, Scalar, declared_parameters, indices_of, name_of
+from stoichjax.models.base import Model, Scalar, name_of
+from stoichjax.models.declarations import declared_parameters, indices_of
 from stoichjax.models.indices import Index, Variable
 from stoichjax.models.minimum import continuous
 

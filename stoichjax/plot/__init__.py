@@ -15,6 +15,7 @@ from stoichjax.display import typeset as typeset
 
 _HOMES = {
     "time_series": "series",
+    "elements": "indexed",
     "ensemble": "ensembles",
     "outcome_map": "maps",
     "field_map": "maps",

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from stoichjax.display import typeset
+from stoichjax.models import methods
 from stoichjax.models.base import Model
 from stoichjax.models.inspect import with_vector
 from stoichjax.models.minimum import kinks
@@ -35,7 +36,7 @@ def conditions_of(model: Model) -> list[tuple[str, str]]:
 
     def equations(*values: Any) -> Any:
         changed, state = with_vector(model, values[:count]), values[count:]
-        derived = changed.derived(0.0, state)
+        derived = methods.derived(changed, 0.0, state)
         derived_names.extend(derived)
         with kinks() as gaps:
             rates(changed, 0.0, state)

@@ -20,6 +20,7 @@ from stoichjax.plot import colours
 from stoichjax.plot.axes import entries_of, legend_beside, note, room, set_axis, set_title
 from stoichjax.plot.maps import draw_classes, single_size, sweep_view
 from stoichjax.plot.page import FULL_WIDTH, Page, house_style
+from stoichjax.plot.pooling import as_scalars
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.wording import Wording
 from stoichjax.results import labels
@@ -75,7 +76,7 @@ def bifurcation(
         ax: Your own axes, or a list of them with one for each name in `show`.
     """
     table = diagram if isinstance(diagram, xr.Dataset) else getattr(diagram, "table", None)
-    table, page = _checked(table, "bifurcation", "bifurcate"), Page(path, size, dpi, ax)
+    table, page = as_scalars(_checked(table, "bifurcation", "bifurcate")), Page(path, size, dpi, ax)
     wording, ((name, ends),) = Wording.of(table), json.loads(table.attrs["vary"]).items()
     states, kinds = list(wording.states), labels(table["kind"]).values
     usual = states[-len(page.given) :] if page.given else states + ["period"] * bool((kinds == "cycle").any())

@@ -20,6 +20,7 @@ from stoichjax.plot import colours
 from stoichjax.plot.axes import entries_of, legend, legend_beside, plain_ticks, room, set_axis, set_title
 from stoichjax.plot.maps import key_below
 from stoichjax.plot.page import Page, house_style
+from stoichjax.plot.pooling import as_scalars
 from stoichjax.plot.series import names_to_show, stacked
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.views import (
@@ -62,7 +63,7 @@ def ensemble(
     """
     if not isinstance(result, xr.Dataset) or result.attrs.get("kind") != "ensemble":
         raise InputError("This plot needs an ensemble from simulate, with vary, points, draw or members.")
-    page, wording = Page(path, size, dpi, axes), Wording.of(result)
+    page, wording = Page(path, size, dpi, axes), Wording.of(result := as_scalars(result))
     if result.attrs["summary"] == "risk":
         return page.finish(_risk(page, result, show, at, wording))
     names = names_to_show(result, show)

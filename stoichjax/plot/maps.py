@@ -20,6 +20,7 @@ from stoichjax.plot.axes import legend, legend_at_foot, legend_beside, note, roo
 from stoichjax.plot.classes import Class, categorical, cells_of, classes_of, codes_of, estimates
 from stoichjax.plot.consumers import top_consumer
 from stoichjax.plot.page import FULL_HEIGHT, FULL_WIDTH, Page, house_style
+from stoichjax.plot.pooling import as_scalars
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.views import At, GridView, colour_key, colour_scale, is_constant, label_axes, paint, view_of
 
@@ -46,7 +47,7 @@ def sweep(
     A sweep from several starts gets a fourth panel, with the number of attractors. Of more than two axes the first
     two are drawn, at the middle of the others or at the values that `at` gives.
     """
-    page, view = Page(path, size, dpi, axes), sweep_view(grid, at)
+    page, view = Page(path, size, dpi, axes), sweep_view(grid := as_scalars(grid), at)
     states = list(view.wording.states)
     state = top_consumer(grid) if state is None else state
     if state not in states:
@@ -90,7 +91,7 @@ def outcome_map(
 
     `by="outcome"` asks for the latter, and `by="attractors"` shows where a sweep from several starts found several.
     """
-    page, view = Page(path, size, dpi, ax), sweep_view(grid, at)
+    page, view = Page(path, size, dpi, ax), sweep_view(grid := as_scalars(grid), at)
     ax = page.panel(*single_size(page))
     legend_beside([ax], draw_classes(view, by, ax), page.is_own)
     _heading(page, [ax], view.title)
@@ -109,7 +110,7 @@ def field_map(
     dpi: float | None = None,
 ) -> Figure:
     """One field, such as "period" or "y_min"."""
-    page, view = Page(path, size, dpi, ax), sweep_view(grid, at)
+    page, view = Page(path, size, dpi, ax), sweep_view(grid := as_scalars(grid), at)
     if name not in grid.data_vars:
         raise unknown("field", name, map(str, grid.data_vars))
     if name in categorical(grid):
@@ -133,7 +134,7 @@ def sensitivity_maps(
     dpi: float | None = None,
 ) -> Figure:
     """A map of the index for each parameter."""
-    page, view = Page(path, size, dpi, axes), sweep_view(grid, at)
+    page, view = Page(path, size, dpi, axes), sweep_view(grid := as_scalars(grid), at)
     names = [str(name) for name in grid.data_vars if str(name).startswith("sensitivity_")]
     if not names:
         raise InputError("This sweep has no indices. Run it with sensitivity (--sensitivity period).")

@@ -13,6 +13,7 @@ from stoichjax.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from stoichjax.analysis.equilibria.field import FLOOR, VectorField, field_of
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.files import PathLike
+from stoichjax.models import methods
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import feasible, start_of
 from stoichjax.models.noise import warn_if_noisy
@@ -24,6 +25,7 @@ from stoichjax.plot.page import Page, house_style
 from stoichjax.plot.plane import GRID, Plane, Scale, evaluate, fitted_scale, given_scale
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.wording import TERMS, Wording
+from stoichjax.results import by_element
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options
 from stoichjax.solve.simulate import simulate
@@ -86,7 +88,12 @@ def phase_plane(
         _plane(ax, Plane(field, scales), wording)
     for orbit in orbits:
         style: dict[str, Any] = {"linewidth": 0.7, "marker": "o", "markersize": 2.5, "markevery": [0], "zorder": 3}
-        ax.plot(*(orbit[scale.name] for scale in scales), color=colours.INK, label="orbit, from the dot", **style)
+        ax.plot(
+            *(by_element(orbit)[scale.name] for scale in scales),
+            color=colours.INK,
+            label="orbit, from the dot",
+            **style,
+        )
     _equilibria(ax, [p for p in points if all(s.low <= p.state[s.name] <= s.high for s in scales)], scales)
     for scale, letter in zip(scales, "xy"):
         about = states_of(model)[scale.name]
@@ -181,7 +188,11 @@ def _plane(ax: Axes, plane: Plane, wording: Wording) -> None:
 def _regions(plane: Plane, wording: Wording) -> Iterator[tuple[str, str, np.ndarray]]:
     """Where each factor limits, with its colour: in the model's own words, or else by the sides of its minima."""
     model, states = plane.field.model, np.where(plane.field.signed, plane.states, plane.states.clip(FLOOR))
-    derived = jax.vmap(lambda x: model.derived(0.0, tuple(x)))(plane.field.whole(states)) if model.categories else {}
+    derived = (
+        jax.vmap(lambda x: dict(methods.derived(model, 0.0, tuple(x))))(plane.field.whole(states))
+        if model.categories
+        else {}
+    )
     for name, words in model.categories.items():
         if name in derived:
             codes = np.asarray(derived[name]).reshape(plane.inside.shape)

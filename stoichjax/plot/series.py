@@ -1,6 +1,5 @@
 """Time series."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +13,12 @@ from stoichjax.errors import InputError, unknown
 from stoichjax.files import PathLike
 from stoichjax.plot import colours
 from stoichjax.plot.axes import entries_of, legend_beside, set_axis
+from stoichjax.plot.indexed import through_time
 from stoichjax.plot.page import FULL_WIDTH, Page, house_style
+from stoichjax.plot.pooling import as_scalars
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.wording import Wording
+from stoichjax.results import indices_in
 
 _FEW_TIMES = 50  # fewer are marked one by one
 
@@ -39,7 +41,11 @@ def time_series(
     """
     if not isinstance(run, xr.Dataset) or "t" not in run.dims or run.attrs.get("kind") == "ensemble":
         raise InputError("This plot needs one run of simulate. For many, use plot.ensemble.")
-    page, wording, names = Page(path, size, dpi, axes), Wording.of(run), names_to_show(run, show)
+    page = Page(path, size, dpi, axes)
+    if indices_in(run) and color_by is None:
+        return through_time(page, run, names_to_show(run, show), log)
+    run = as_scalars(run)
+    wording, names = Wording.of(run), names_to_show(run, show)
     categories = [str(name) for name, values in run.items() if "flag_meanings" in values.attrs]
     if color_by is not None and color_by not in categories:
         raise unknown("category to colour by", color_by, categories)
@@ -64,7 +70,7 @@ def time_series(
 def names_to_show(result: xr.Dataset, show: str | Sequence[str] | None) -> list[str]:
     """The quantities that get a panel each: by default, the states."""
     through_time = [str(name) for name, values in result.items() if "t" in values.dims]
-    names = [show] if isinstance(show, str) else list(show or json.loads(result.attrs["start"]))
+    names = [show] if isinstance(show, str) else list(show or Wording.of(result).states)
     for name in names:
         if name not in through_time:
             raise unknown("quantity", name, through_time)

@@ -63,7 +63,7 @@ class Wording:
         states = dict.fromkeys(json.loads(result.attrs.get("start", "{}")), "")
         if "wording" in result.attrs:
             kept = json.loads(result.attrs["wording"])
-            return cls(kept.get("labels", {}), kept.get("meanings", {}), states | kept.get("states", {}), math)
+            return cls(kept.get("labels", {}), kept.get("meanings", {}), kept.get("states", states), math)
         from stoichjax.models.registry import from_record
 
         try:

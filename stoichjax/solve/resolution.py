@@ -9,7 +9,8 @@ import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.kernel.compiled import Series
-from stoichjax.models.base import Model, declared_parameters, state_variables
+from stoichjax.models.base import Model, state_variables
+from stoichjax.models.declarations import declared_parameters
 from stoichjax.models.fingerprint import fingerprint_of
 from stoichjax.models.indices import Variable, as_arrays, joined, refitted
 from stoichjax.models.inspect import check_model, unpack

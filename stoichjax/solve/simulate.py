@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from stoichjax.codes import with_words
 from stoichjax.errors import InputError, NoAnswerError, finite, flat_numbers, whole
 from stoichjax.kernel.compiled import Series
-from stoichjax.models.base import Model, declared_parameters, state_variables, states_of
+from stoichjax.models.base import Model, state_variables, states_of
+from stoichjax.models.declarations import declared_parameters
 from stoichjax.models.indices import Variable
 from stoichjax.models.inspect import declared, row_of, start_of
 from stoichjax.models.methods import split

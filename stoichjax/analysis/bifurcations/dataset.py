@@ -10,7 +10,8 @@ import xarray as xr
 
 from stoichjax.analysis.equilibria.field import VectorField
 from stoichjax.errors import InputError
-from stoichjax.models.base import Model, parameters_of, state_variables, states_of
+from stoichjax.models.base import Model, state_variables, states_of
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.indices import suffixed
 from stoichjax.models.inspect import by_element
 from stoichjax.models.registry import record_of

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from stoichjax.errors import InputError, finite, unknown
-from stoichjax.models.base import Model, parameters_of
+from stoichjax.models.base import Model
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.inspect import by_element, start_names
 
 _NEAR_ZERO = 1e-6  # of a parameter's usual size: where a range that starts at zero really starts

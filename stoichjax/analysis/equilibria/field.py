@@ -21,8 +21,9 @@ from stoichjax.analysis.invaders import GroupGrowth, absent_groups, invasions
 from stoichjax.errors import InputError
 from stoichjax.kernel.cpu import Cpu
 from stoichjax.models import methods
-from stoichjax.models.base import Model, parameters_of
+from stoichjax.models.base import Model
 from stoichjax.models.conservation import sampled_moves
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.forcing import is_autonomous
 from stoichjax.models.indices import joined
 from stoichjax.models.inspect import by_element, with_vector
@@ -231,6 +232,8 @@ class VectorField:
 
     def rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
         """Only the rates, which for a large model are far less work."""
+        if not self.is_large:
+            return self.evaluate(state, values, held)[0][:, : self.size, 0]
         return self._table(state, values, held, False)[0][:, np.flatnonzero(self.kept), 0]
 
     def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:

@@ -64,6 +64,9 @@ class Sliding(VectorField):
     def absent_groups(self, present: np.ndarray) -> np.ndarray:
         return np.pad(self.smooth.absent_groups(present[:-1]), ((0, 0), (0, 1)))
 
+    def least_groups(self, present: np.ndarray) -> np.ndarray:
+        return np.pad(self.smooth.least_groups(present[:-1]), ((0, 0), (0, 1)))
+
     def invasion(self, u: np.ndarray, present: np.ndarray, held: np.ndarray | int = 0) -> GroupGrowth:
         """The model's own rates belong to one side of the switch, so this takes the Jacobian of the mixture."""
         groups, linear = self.absent_groups(present), np.nan_to_num(self(u, present, held).linear)

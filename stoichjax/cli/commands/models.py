@@ -44,7 +44,8 @@ def command(
 
 
 def _describe(model: "Model") -> dict[str, Any]:
-    from stoichjax.models.base import indices_of, name_of, parameters_of, states_of, switches_of
+    from stoichjax.models.base import name_of, states_of, switches_of
+    from stoichjax.models.declarations import indices_of, parameters_of
     from stoichjax.models.inspect import declared, unit_state
     from stoichjax.models.methods import domain
 

@@ -14,7 +14,8 @@ import xarray as xr
 
 from stoichjax.ensemble.grid import variable_in
 from stoichjax.errors import InputError, StoichWarning, unknown
-from stoichjax.models.base import Model, Parameter
+from stoichjax.models.base import Model
+from stoichjax.models.declarations import Parameter
 from stoichjax.models.distributions import parse_distribution
 from stoichjax.models.inspect import start_names
 from stoichjax.models.timing import clock_of

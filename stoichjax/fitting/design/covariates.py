@@ -9,8 +9,9 @@ from stoichjax.errors import InputError, StoichWarning
 from stoichjax.fitting.design.initial import starts_of
 from stoichjax.fitting.design.observations import Observations
 from stoichjax.fitting.design.spec import Spec
-from stoichjax.models.base import Model, events_of, noise_of, parameters_of
+from stoichjax.models.base import Model, events_of, noise_of
 from stoichjax.models.covariates import SERIES, with_covariates
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.inspect import with_values
 from stoichjax.models.schedule import check_span
 from stoichjax.models.text.expression import Formula

@@ -16,8 +16,9 @@ from stoichjax.fitting.design.initial import Start, fixed_of, starts_of
 from stoichjax.fitting.design.observations import Observations, natural
 from stoichjax.fitting.design.spec import Spec
 from stoichjax.fitting.design.variables import Variables
-from stoichjax.models.base import Model, Parameter, Values, parameters_of, states_of
+from stoichjax.models.base import Model, Values, states_of
 from stoichjax.models.covariates import SERIES
+from stoichjax.models.declarations import Parameter, parameters_of
 from stoichjax.models.inspect import start_names, start_of, unpack
 from stoichjax.models.text.evaluation import evaluate
 from stoichjax.models.text.expression import Formula, Node

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
-from stoichjax.models.base import Model, Scalar, State, Values, parameter, switch
+from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.catalogue import LIMITATIONS
+from stoichjax.models.declarations import State, parameter, switch
 
 
 class Andersen(Model):

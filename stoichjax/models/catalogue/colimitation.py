@@ -1,7 +1,8 @@
 """Two uptake steps whose limits are Liebig's law and multiplicative colimitation (O'Dwyer, appendix B)."""
 
-from stoichjax.models.base import Model, Reduction, Scalar, State, Values, parameter, switch
+from stoichjax.models.base import Model, Reduction, Scalar, Values
 from stoichjax.models.catalogue.competition import ODWYER
+from stoichjax.models.declarations import State, parameter, switch
 
 _LIMITS = ("quasi-steady", "resource-1", "multiplicative", "resource-2")
 

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
-from stoichjax.models.base import Model, Scalar, State, Values, parameter
+from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.catalogue.any_size import Declaration, Sized, about, each, numbers, size
+from stoichjax.models.declarations import State, parameter
 
 ODWYER = "O'Dwyer, Whence Lotka-Volterra?"
 

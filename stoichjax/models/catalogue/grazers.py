@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
-from stoichjax.models.base import Model, Scalar, State, Values, parameter, parameters_of, states_of
+from stoichjax.models.base import Model, Scalar, Values, states_of
 from stoichjax.models.catalogue import LIMITATIONS
 from stoichjax.models.catalogue.any_size import Declaration, Sized, about, each, numbers, size
 from stoichjax.models.catalogue.lke import ELSER, PEACE
+from stoichjax.models.declarations import State, parameter, parameters_of
 
 _LIMITS = ("quantity", "quality", "excess")
 

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
-from stoichjax.models.base import Scalar, parameter
+from stoichjax.models.base import Scalar
 from stoichjax.models.catalogue.lke import ELSER, LKE, PEACE
+from stoichjax.models.declarations import parameter
 
 
 class KnifeEdge(LKE):

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.models.base import Model, Scalar, State, Values, parameter
+from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.catalogue import LIMITATIONS
+from stoichjax.models.declarations import State, parameter
 
 _WANG = "Wang (2010), Revisit brown lemming population cycles in Alaska"
 

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
-from stoichjax.models.base import Model, Scalar, State, Values, parameter
+from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.catalogue import LIMITATIONS
+from stoichjax.models.declarations import State, parameter
 
 PEACE = "Peace et al. (2013), on the stoichiometric knife edge"
 ELSER = "Elser et al. (2012), Lotka re-loaded"

@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from stoichjax.models.base import Model, Scalar, State, Values, parameter
+from stoichjax.models.base import Model, Scalar, Values
+from stoichjax.models.declarations import State, parameter
 
 
 class LotkaVolterra(Model):

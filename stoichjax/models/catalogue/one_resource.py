@@ -1,7 +1,8 @@
 """One consumer on one abiotic resource (O'Dwyer, eqs. 9-13)."""
 
-from stoichjax.models.base import Model, Reduction, Scalar, State, Values, parameter
+from stoichjax.models.base import Model, Reduction, Scalar, Values
 from stoichjax.models.catalogue.competition import ODWYER
+from stoichjax.models.declarations import State, parameter
 
 _CONSUMER = {"N": State(0.1, "", "consumer")}
 

@@ -1,8 +1,9 @@
 """Consumers that can each live on any of several resources (O'Dwyer, eqs. 2-5 and 14-17)."""
 
-from stoichjax.models.base import Reduction, Scalar, Values, parameter
+from stoichjax.models.base import Reduction, Scalar, Values
 from stoichjax.models.catalogue.any_size import Declaration, Sized, about, each, numbers, size
 from stoichjax.models.catalogue.competition import ODWYER, Competition, consumers_of, overlap, resources_of
+from stoichjax.models.declarations import parameter
 
 
 class _Substitutable(Sized):

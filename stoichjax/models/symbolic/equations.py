@@ -20,14 +20,13 @@ from stoichjax.models.base import (
     Model,
     Scalar,
     Values,
-    declared_parameters,
     events_of,
     has_fixed_equations,
-    indices_of,
     parameter_arrays,
     state_variables,
     usual_values,
 )
+from stoichjax.models.declarations import declared_parameters, indices_of
 from stoichjax.models.indices import as_arrays, as_elements
 from stoichjax.models.inspect import signed_like, with_arrays, with_vector
 from stoichjax.models.minimum import choose_side, is_watched, unwatched

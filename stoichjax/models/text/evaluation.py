@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError
-from stoichjax.models.base import Model, Scalar, indices_of
+from stoichjax.models.base import Model, Scalar
+from stoichjax.models.declarations import indices_of
 from stoichjax.models.indices import Index, Variable, general_first, module_of, split_key, variable
 from stoichjax.models.minimum import continuous, minimum
 from stoichjax.models.text.expression import Call, Chain, Element, Node, Over

@@ -9,17 +9,8 @@ import jax
 import numpy as np
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.models.base import (
-    Model,
-    Scalar,
-    State,
-    Values,
-    declared_parameters,
-    indices_of,
-    parameter_arrays,
-    state_variables,
-    switches_of,
-)
+from stoichjax.models.base import Model, Scalar, Values, parameter_arrays, state_variables, switches_of
+from stoichjax.models.declarations import State, declared_parameters, indices_of
 from stoichjax.models.indices import Variable, general_first, read_indices, split_key, variable
 from stoichjax.models.inspect import check_names, start_of
 from stoichjax.models.minimum import is_watched

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import stoichjax as sj
-from stoichjax.models.base import parameters_of, states_of
+from stoichjax.models.base import states_of
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.forcing import is_autonomous
 from stoichjax.models.inspect import start_names, start_of, with_values
 from stoichjax.models.registry import from_record, record_of
