@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from stoichjax.display import typeset
 from stoichjax.errors import InputError, unknown
@@ -87,6 +88,9 @@ def elements(
         if field[axis].attrs["index"] == "depth":
             ax.plot(field, field[axis], color=colour)
             set_axis(ax, "x", label, log and bool((field > 0).any()))
+            if ax.get_xscale() == "linear":
+                ax.xaxis.set_major_formatter(ScalarFormatter(useMathText=True))
+                ax.ticklabel_format(axis="x", scilimits=(-2, 4))
             _index_axis(ax, field[axis])
             continue
         ax.bar(np.arange(1, field.size + 1), field, color=colour)

@@ -8,30 +8,36 @@ import xarray as xr
 from stoichjax.results import by_element, indices_in
 
 MOST_APART = 12  # elements that get a line each, and a field of their own in a map
-_SUMMARIES = {"min": "min", "max": "max", "persists": "any", "mean": "mean", "rate": "mean", "basin": "mean"}
+_SUMMARIES = ("min", "max", "mean", "persists", "rate", "basin")
 
 
 def as_scalars(result: Any) -> Any:
     """With fields such as B[green]_max. Whatever has no indices is left as it is."""
     if not isinstance(result, xr.Dataset) or not indices_in(result):
         return result
-    kept, pooled, fields, states = json.loads(result.attrs["wording"]), pooled_axes(result), {}, {}
+    kept, pooled, fields, states = json.loads(result.attrs["wording"]), pooled_axes(result), {}, dict[str, str]()
     for name, field in result.items():
         stem, _, summary = str(name).rpartition("_")
         stem, summary = (stem, summary) if summary in _SUMMARIES else (str(name), "")
-        if axes := [str(axis) for axis in field.dims if axis in pooled]:
-            how = "sum" if stem.startswith("sensitivity_") else _SUMMARIES.get(summary, "mean")
-            field = getattr(field, how)(axes, keep_attrs=True, **({} if how == "any" else {"skipna": False}))
+        axes = [str(axis) for axis in field.dims if axis in pooled]
+        meaning = kept["states"].get(stem, field.attrs.get("long_name", ""))
+        if axes and summary == "persists":
+            field = field.any(axes)
+        elif axes and stem.startswith("sensitivity_"):  # to all those elements at once
+            field = field.sum(axes, keep_attrs=True, skipna=False)
+        elif axes:
+            field, meaning = (
+                field.mean(axes, keep_attrs=True, skipna=False),
+                f"{meaning} (mean over {', '.join(axes)})".strip(),
+            )
+            field = field if summary else field.assign_attrs(long_name=meaning)
         for element, values in by_element(field.to_dataset(name=stem)).items():
             fields[f"{element}_{summary}" if summary else element] = values
             if stem in kept["states"]:
-                states[str(element)] = (
-                    f"{kept['states'][stem]} over all {' and '.join(axes)}".strip() if axes else kept["states"][stem]
-                )
+                states.setdefault(str(element), meaning)
     attrs = result.attrs | {"wording": json.dumps(kept | {"states": states})}
     if pooled:  # these are no longer the states of that model
-        attrs = {key: value for key, value in attrs.items() if key != "model_text"}
-        attrs |= {"model": "", "start": json.dumps(dict.fromkeys(states, 1.0))}
+        attrs |= {"model_text": "", "start": json.dumps(dict.fromkeys(states, 1.0))}
     return xr.Dataset(fields, result.drop_dims(indices_in(result)).coords, attrs)
 
 
