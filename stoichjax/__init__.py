@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from stoichjax import models as models
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 _SUBMODULES = ("explore", "models", "plot", "pure")
 _HOMES = {
     "Model": "models.base",
-    "State": "models.base",
-    "parameter": "models.base",
+    "State": "models.declarations",
+    "parameter": "models.declarations",
     "column": "models.transport",
     "Event": "models.timing",
     "Input": "models.timing",

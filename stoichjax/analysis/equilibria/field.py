@@ -21,8 +21,9 @@ from stoichjax.analysis.invaders import GroupGrowth, absent_groups, invasions
 from stoichjax.errors import InputError
 from stoichjax.kernel.cpu import Cpu
 from stoichjax.models import methods
-from stoichjax.models.base import Model, parameters_of
+from stoichjax.models.base import Model
 from stoichjax.models.conservation import sampled_moves
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.forcing import is_autonomous
 from stoichjax.models.indices import joined
 from stoichjax.models.inspect import by_element, with_vector
@@ -46,7 +47,6 @@ _DEPENDENT = 1e-12  # on a face, a total that differs by less from a sum of the 
 _FEW, _MANY = Engine(backend=functools.partial(Cpu, share=0), lanes=8), Engine(lanes=1024)
 _MOST_FEW = 64  # rows
 MAX_SIZE = 1000  # states; the work on each Jacobian grows as the cube of this
-_INVASION_RTOL, _INVASION_STEPS = 1e-10, 100_000  # for a large model, whose growth when rare comes from a run
 
 
 class FieldValues(NamedTuple):
@@ -92,7 +92,7 @@ class VectorField:
                 f"Equilibria and bifurcations are sought for at most {MAX_SIZE:,} states, and there are {self.size:,}. "
                 "Use fewer cells or patches, or sweep."
             )
-        self._settings = resolve(Options(engine=engine), model, rtol=_INVASION_RTOL, max_steps=_INVASION_STEPS)
+        self._settings = resolve(Options(engine=engine), model, rtol=1.0, max_steps=1)
         self._values = np.array(list(model.parameters.values()), float)
         self._varied = [np.isin(list(model.parameters), list(by_element(model, {axis.name: 0}))) for axis in axes]
         self._directions = np.array([*self._varied, *[np.zeros(len(self._values))] * (2 - len(axes))], float)
@@ -232,6 +232,8 @@ class VectorField:
 
     def rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
         """Only the rates, which for a large model are far less work."""
+        if not self.is_large:
+            return self.evaluate(state, values, held)[0][:, : self.size, 0]
         return self._table(state, values, held, False)[0][:, np.flatnonzero(self.kept), 0]
 
     def accumulator_rates(self, state: np.ndarray, values: np.ndarray, held: np.ndarray | int = 0) -> np.ndarray:
