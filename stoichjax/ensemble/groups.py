@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.ensemble.chunks import compute_chunks, progress_bar
+from stoichjax.display.progress import progress_bar
+from stoichjax.ensemble.chunks import compute_chunks
 from stoichjax.ensemble.grid import Chunk, Grid
 from stoichjax.ensemble.job import Fields
 from stoichjax.ensemble.lanes import settle_all
@@ -58,13 +59,15 @@ def brief(settings: Settings) -> Settings:
     return dataclasses.replace(settings, max_steps=max(settings.max_steps // _BRIEF, 1))
 
 
-def in_chunks(job: Work, cells: Mapping[str, np.ndarray], workers: Workers, size: int, label: str | None) -> Fields:
-    """The fields of all `cells`, computed so many at a time. With a `label` there is a progress bar."""
+def in_chunks(
+    job: Work, cells: Mapping[str, np.ndarray], workers: Workers, size: int, label: str, progress: bool | None
+) -> Fields:
+    """The fields of all `cells`, computed so many at a time. The `label` is that of the progress bar."""
     grid, parts = Grid(dict(cells), is_product=False), {}
 
     def keep(chunk: Chunk, found: Fields, _: set[str]) -> None:
         parts[chunk[0].start] = found
 
-    with progress_bar(label is not None, label or "", grid.size) as advance:
+    with progress_bar(progress, label, grid.size) as advance:
         compute_chunks(job, grid.chunks(grid.chunk_shape(size)), grid.cells, workers, keep, advance)
     return {name: np.concatenate([parts[at][name] for at in sorted(parts)]) for name in parts[0]}

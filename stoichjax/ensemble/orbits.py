@@ -66,23 +66,25 @@ def orbit_diagram(
     of: str | Sequence[str] | None = None,
     *,
     init: Mapping[str, float] | None = None,
+    probes: int | None = None,
     starts: int | None = None,
     peaks: int = 100,
     options: Options | None = None,
     threads: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """The peaks and troughs of the attractor at each value of one parameter; of a forced model, a sample each period.
 
     Args:
         vary: One parameter or start, with its values as for `sweep`: `{"b1": "2:3.2:1000"}`.
         of: A state or a derived quantity, or several. By default the last state.
-        starts: Settle this many starts, spread over the domain, and give the points of each attractor that they reach.
+        probes: Settle this many starts, spread over the domain, and give the points of each attractor that they reach.
+        starts: Another name of `probes`, as in `sweep`.
         peaks: How many peaks, and as many troughs, to take from chaos or a torus. A cycle gives those of one period.
 
     Returns:
         A row for each point, with the parameter, `kind` (max, min or period) and the quantity. The attractor's
-        `lyapunov`, `outcome` and `reason` follow, and with `starts` its number at that value, `attractor`.
+        `lyapunov`, `outcome` and `reason` follow, and with `probes` its number at that value, `attractor`.
     """
     start = start_of(model, init, check_domain=False)
     if not isinstance(vary, Mapping) or len(vary) != 1:
@@ -91,20 +93,23 @@ def orbit_diagram(
     for name in (*grid.values, *names):
         if name in _OWN_COLUMNS:
             raise InputError(f"The result has a column {name!r} of its own. Rename that in the model.")
-    count = 0 if starts is None else whole("starts", starts, 2, MAX_STARTS)
+    if probes is not None and starts is not None:
+        raise InputError("starts is another name of probes. Give only one of them.")
+    given = starts if probes is None else probes
+    count = 0 if given is None else whole("probes", given, 2, MAX_STARTS)
     if count and is_large(model):
-        raise InputError("starts (--starts) needs a model of at most 24 states. Try other starts with init (--init).")
+        raise InputError("probes (--probes) needs a model of at most 24 states. Try other starts with init (--init).")
     job = _OrbitJob(job_for(model, start, grid, options), names, whole("peaks", peaks, 1, 100_000), count)
     if (most := grid.size * max(count, 1) * len(names) * 2 * job.peaks) > MAX_POINTS:
         raise InputError(
             f"The diagram could have {most:,} points, past the limit of {MAX_POINTS:,}. "
-            "Use fewer values, starts or peaks."
+            "Use fewer values, probes or peaks."
         )
     check_some_cell_feasible(job.plain, grid)
     warn_if_noisy(model, "An orbit diagram", grid.values)
     workers = Local("cpu", None if threads is None else whole("threads", threads, 1, 1024))
     size = math.ceil(_CHUNK / max(count, 1))
-    found = in_chunks(job, grid.values, workers, size, "Following orbits" if progress else None)
+    found = in_chunks(job, grid.values, workers, size, "Following orbits", progress)
     _report_gaps(grid, found)
     return _dataset(job, grid, found).assign_attrs(engine=" ".join(sorted(workers.engines(job))))
 
@@ -123,7 +128,9 @@ def fill_for(
     states = [state for state, adds_up in zip(model.states, accumulators(model)) if not adds_up]
     states += [name for name in numbers_of(model) if split_key(name)[0] in watched_of(model, watch)]
     try:
-        return orbit_diagram(model, {name: values}, states, init=init, peaks=_FILL_PEAKS, options=options)
+        return orbit_diagram(
+            model, {name: values}, states, init=init, peaks=_FILL_PEAKS, progress=False, options=options
+        )
     except (InputError, NoAnswerError) as error:
         warnings.warn(f"The ranges with no stable branch are left empty. {error}", StoichWarning, stacklevel=2)
         return None

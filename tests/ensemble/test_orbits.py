@@ -93,7 +93,7 @@ def test_the_stored_formats_open():
         ("--vary b1=2,3 --vary d2=0.01,0.02", "runs along one parameter"),
         ("--vary b1=2,3 --of f3", "Unknown quantity 'f3'"),
         ("--vary b1=2,3 --peaks 0", "peaks must be a whole number"),
-        ("--vary b1=2,3 --starts 1", "starts must be a whole number"),
+        ("--vary b1=2,3 --starts 1", "probes must be a whole number"),
         ("--vary b1=2:3:1000000", "past the limit"),
         ("--vary b1=2,3 --out a.zarr", ".csv"),
     ],

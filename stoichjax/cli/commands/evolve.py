@@ -1,5 +1,4 @@
 import dataclasses
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -54,7 +53,7 @@ def command(
         init=shared.starts(init),
         options=sj.Options(**solver),
         threads=threads,
-        progress=not quiet and sys.stderr.isatty(),
+        progress=False if quiet else None,
     )
     if out is not None:
         sj.save(found.table if out.suffix.lower() == ".csv" else found.dataset, out)

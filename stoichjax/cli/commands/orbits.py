@@ -1,4 +1,3 @@
-import sys
 from typing import Annotated
 
 import typer
@@ -23,8 +22,9 @@ def command(
     out: shared.Out = None,
     plot: shared.Plot = None,
     as_json: shared.Json = False,
-    starts: Annotated[
-        int | None, typer.Option(metavar="N", help="Settle N starts spread over the domain, and draw each attractor.")
+    probes: Annotated[
+        int | None,
+        typer.Option("--probes", "--starts", metavar="N", help="Settle N scattered starts; draw each attractor."),
     ] = None,
     peaks: Annotated[int, typer.Option(metavar="N", help="Peaks, or samples, to take from chaos or a torus.")] = 100,
     log: Annotated[bool, typer.Option("--log", help="Plot the quantity on a logarithmic axis.")] = False,
@@ -48,11 +48,11 @@ def command(
         axes,
         of or None,
         init=shared.starts(init),
-        starts=starts,
+        probes=probes,
         peaks=peaks,
         options=sj.Options(**solver),
         threads=threads,
-        progress=not quiet and sys.stderr.isatty(),
+        progress=False if quiet else None,
     )
     if out is not None:
         sj.save(diagram, out)

@@ -88,7 +88,7 @@ def evolve(
     init: Mapping[str, float] | None = None,
     options: Options | None = None,
     threads: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Evolution:
     """Find and classify the singular strategies of one trait, by exact selection gradients.
 

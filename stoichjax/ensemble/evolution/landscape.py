@@ -34,7 +34,7 @@ class Landscape:
     ends: tuple[float, float]
     environments: dict[str, np.ndarray]
     workers: Workers
-    progress: bool = False
+    progress: bool | None = None
 
     @property
     def count(self) -> int:
@@ -77,8 +77,8 @@ class Landscape:
         cells = {name: values[environment.astype(int)] for name, values in self.environments.items()}
         cells |= {self.resident: resident, self.fitness.trait: mutant}
         size = min(max(math.ceil(len(resident) / self.workers.workers), _LEAST_CHUNK), _MOST_CHUNK)
-        label = "Settling residents" if self.progress and len(resident) > _MOST_CHUNK else None
-        whole = in_chunks(work, cells, self.workers, size, label)
+        progress = self.progress if len(resident) > _MOST_CHUNK else False
+        whole = in_chunks(work, cells, self.workers, size, "Settling residents", progress)
         return {name: values.reshape(shape + values.shape[1:]) for name, values in whole.items()}
 
 
