@@ -24,6 +24,7 @@ PARTS = {
     "column": "column.run",
     "chaos": "chaos.run",
     "bifurcations": "bifurcations.run",
+    "orbits": "orbits.run",
     "verdicts": "verdicts.run",
     "fitting": "fitting.run",
     "dilution": "dilution.run",

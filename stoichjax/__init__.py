@@ -37,6 +37,8 @@ _HOMES = {
     "bifurcate": "analysis.bifurcations.bifurcate",
     "bifurcation_curves": "analysis.bifurcations.curves",
     "sweep": "ensemble.sweep",
+    "orbit_diagram": "ensemble.orbits",
+    "evolve": "ensemble.evolution.evolve",
     "sobol": "ensemble.sobol",
     "fit": "fitting.fit",
     "load_fit": "fitting.result",

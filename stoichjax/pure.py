@@ -24,6 +24,7 @@ from stoichjax.errors import InputError
 from stoichjax.models.base import Model, states_of
 from stoichjax.models.inspect import unpack
 from stoichjax.models.symbolic import equations
+from stoichjax.models.watching import watched_for
 from stoichjax.runtime import float64
 from stoichjax.solve import simulate
 from stoichjax.solve.coordinates import floored, has_zeros
@@ -70,7 +71,8 @@ def attractor_value(model: Model, of: str, start: ArrayLike | None = None, *, op
     k = quantity_index(model, of)
     values, zeros = _start(model, start)
     settings = rounds.settings_for(model, None, with_engine(options, "vmap"), shooting.RTOL)
-    return _call(_attractor, dataclasses.replace(settings, zeros=zeros, may_stiffen=False), model, values, [k])
+    settings = dataclasses.replace(settings, zeros=zeros, may_stiffen=False, watched=watched_for(model, of))
+    return _call(_attractor, settings, model, values, [k])
 
 
 def _trajectory(settings: Settings, model: Model, start: Array, times: Array, t_start: Array) -> tuple[Array, Array]:
@@ -86,7 +88,7 @@ def _trajectory(settings: Settings, model: Model, start: Array, times: Array, t_
 
 
 def _attractor(settings: Settings, model: Model, start: Array, k: Array) -> tuple[Array, Array]:
-    rough, state = dataclasses.replace(settings, rtol=max(settings.rtol, rounds.RTOL)), tuple(start)
+    rough, state = dataclasses.replace(settings, rtol=max(settings.rtol, rounds.RTOL), watched=()), tuple(start)
     reached = settled_of(rounds.settle(model, member.begin(model, state, rough), rough))
     audited = audit(model, rough, reached)
     outcome = jnp.where(audited.holds & ~audited.may_invade, reached.outcome, member.UNRESOLVED)

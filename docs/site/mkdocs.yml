@@ -58,6 +58,7 @@ nav:
       - simulate.md
       - ensembles.md
       - sweeps.md
+      - derived.md
       - explore.md
       - scaling.md
   - Analyse it:

@@ -23,6 +23,9 @@ Set = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or a switch (minimum=smooth). Repeats."),
 ]
 Init = Annotated[list[str] | None, typer.Option(metavar="STATE=VALUE", help="Change a start. Repeats.")]
+Watch = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Add a derived quantity's extremes and mean. Repeats.")
+]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result; the extension sets the format.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result to a .png, .pdf, .svg, .eps or .tif.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]

@@ -24,7 +24,7 @@ def state_cells(point: Any) -> dict[str, float]:
 def cycle_sheet(cycle: Any) -> Sheet:
     model = cycle._source[0]
     units = {name: typeset.units(getattr(state, "units", ""), math=False) for name, state in model.states.items()}
-    rows = [(n, cycle.min[n], cycle.max[n], cycle.mean[n], cycle.rate.get(n), units.get(n)) for n in cycle.mean]
+    rows = [(n, cycle.min.get(n), cycle.max.get(n), cycle.mean[n], cycle.rate.get(n), units.get(n)) for n in cycle.mean]
     period = f"{plain(cycle.period)} {model.time_unit}".rstrip()
     return Sheet(
         f"A cycle of period {period}, {'stable' if cycle.stable else 'not stable'}",
@@ -44,9 +44,12 @@ def equilibrium_sheet(point: Any) -> Sheet:
 def equilibria_sheet(points: Sequence[Any]) -> Sheet:
     if not points:
         return Sheet("No equilibrium")
-    rows = [[*state_cells(point).values(), point.kind, first_few(point.eigenvalues)] for point in points]
+    rows = [
+        [*state_cells(point).values(), *point.watched.values(), point.kind, first_few(point.eigenvalues)]
+        for point in points
+    ]
     title = f"{_count(len(points), 'equilibrium', 'equilibria')}, {sum(point.stable for point in points)} stable"
-    return Sheet(title, [Table([*state_cells(points[0]), "kind", "eigenvalues"], rows)])
+    return Sheet(title, [Table([*state_cells(points[0]), *points[0].watched, "kind", "eigenvalues"], rows)])
 
 
 def bifurcation_sheet(point: Any) -> Sheet:

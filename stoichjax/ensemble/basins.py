@@ -4,6 +4,7 @@ Half of the starts range over orders of magnitude around the cell's own. The oth
 has no end, the region in which the first half found attractors.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stoichjax.ensemble.invaders import Invader
 from stoichjax.models import methods
 from stoichjax.models.base import Model, state_variables
 from stoichjax.models.conservation import conserved_sums
@@ -44,8 +46,29 @@ def basins(
     rows: np.ndarray,
     starts: int,
     settle: Callable[[np.ndarray], Fields],
+    invader: Invader | None = None,
 ) -> dict[str, np.ndarray]:
-    """`attractors` and the basin of each state, from `starts` starts.
+    """`attractors` and the basin of each state, from `starts` starts, all without the `invader`."""
+    _, ends = ends_of_starts(engine, model, settings, rows, starts, settle, invader)
+    known, distinct = _is_known(ends), distinct_attractors(model, ends).sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        shares = {
+            f"{x.name}_basin": ((known.T & ends[f"{x.name}_persists"].T).sum(axis=-2) / known.sum(axis=1)).T
+            for x in state_variables(model)
+        }
+    return {"attractors": distinct.astype(np.int16)} | {name: each.astype(rows.dtype) for name, each in shares.items()}
+
+
+def ends_of_starts(
+    engine: Engine,
+    model: Model,
+    settings: Settings,
+    rows: np.ndarray,
+    starts: int,
+    settle: Callable[[np.ndarray], Fields],
+    invader: Invader | None = None,
+) -> tuple[np.ndarray, Fields]:
+    """The row of each start in each cell, and the fields of where it ends.
 
     The first is the cell's own, nudged. So it leaves a saddle to which only a zero or a symmetry would have led it.
     """
@@ -55,8 +78,11 @@ def basins(
     names = ["outcome", "reason", "period"]
     names += [f"{x.name}_{kind}" for kind in ("min", "max", "mean", "persists") for x in state_variables(model)]
     start = rows[:, -n:]
-    nudged, fits = engine.map(_admit, model, settings, rows, np.where(adds_up, start, _nudged(start, signed)))
-    own = settle(np.hstack([rows[:, :-n], np.where(fits[:, None], nudged, start)]))
+    absent = invader.face(model) if invader else np.zeros(n, bool)
+    admit, kept = functools.partial(engine.map, _admit, model, settings, shared=(absent,)), adds_up | absent
+    nudged, fits = admit(rows, np.where(kept, start, _nudged(start, signed)))
+    every = np.hstack([rows[:, :-n], np.where(fits[:, None], nudged, start)])[:, None]
+    own = settle(every[:, 0])
     ends = {name: own[name][:, None] for name in names}
     for wave, count in enumerate(((starts - 1) // 2, starts // 2)):
         if not count:
@@ -71,22 +97,19 @@ def basins(
         members[:, -n:] = np.nan  # which is infeasible
         for draw in range(_DRAWS):
             at = cell[missing]
-            tried = np.where(adds_up, start[at], placed(at, points[draw * count + slot[missing]])).astype(rows.dtype)
-            admitted, fits = engine.map(_admit, model, settings, rows[at], tried)
+            tried = np.where(kept, start[at], placed(at, points[draw * count + slot[missing]])).astype(rows.dtype)
+            admitted, fits = admit(rows[at], tried)
             members[missing[fits], -n:], missing = admitted[fits], missing[~fits]
             if not len(missing):
                 break
         found = settle(members)
         ends = {name: np.hstack([ends[name], found[name].reshape(-1, count, *found[name].shape[1:])]) for name in names}
+        every = np.hstack([every, members.reshape(len(rows), count, -1)])
+    return every, ends
 
-    known = np.isin(ends["outcome"], (EQUILIBRIUM, CYCLE)) | np.isin(ends["reason"], MOTIONS)
-    with np.errstate(invalid="ignore"):
-        shares = {
-            f"{x.name}_basin": ((known.T & ends[f"{x.name}_persists"].T).sum(axis=-2) / known.sum(axis=1)).T
-            for x in state_variables(model)
-        }
-    distinct = _count_distinct(model, ends, known & (ends["reason"] != GROWTH), adds_up)
-    return {"attractors": distinct.astype(np.int16)} | {name: each.astype(rows.dtype) for name, each in shares.items()}
+
+def _is_known(ends: Fields) -> np.ndarray:
+    return np.isin(ends["outcome"], (EQUILIBRIUM, CYCLE)) | np.isin(ends["reason"], MOTIONS)
 
 
 def _stacked(model: Model, ends: Fields, kind: str) -> np.ndarray:
@@ -149,7 +172,7 @@ def _ceilings(model: Model, _: Settings, row: Array, sizes: Array) -> Array:
     return jnp.where(tried > sizes / 2.0**_OCTAVES, ceilings, jnp.inf)  # else it is another state that is outside
 
 
-def _admit(model: Model, settings: Settings, row: Array, tried: Array) -> tuple[Array, Array]:
+def _admit(model: Model, settings: Settings, absent: Array, row: Array, tried: Array) -> tuple[Array, Array]:
     """`tried`, moved to where what is conserved has its values at the cell's start; and whether that is feasible."""
     model, start = unpack(model, row)
     laws, (z, logged) = conserved_sums(model, start), encode(model, tuple(tried))
@@ -167,6 +190,7 @@ def _admit(model: Model, settings: Settings, row: Array, tried: Array) -> tuple[
     def correct(carry: Any) -> Any:
         count, z, _ = carry
         jacobian, miss = jax.jacfwd(excess, has_aux=True)(z)
+        jacobian = jnp.where(absent, 0, jacobian)
         length = jnp.sqrt(jnp.sum(jacobian**2, axis=1))
         binding = (length > 0) & ~jnp.any((jacobian != 0) & ~movable, axis=1)
         jacobian, miss = (
@@ -185,8 +209,9 @@ def _admit(model: Model, settings: Settings, row: Array, tried: Array) -> tuple[
     return jnp.stack(state), (miss <= limits.faded) & feasible(model, state)
 
 
-def _count_distinct(model: Model, ends: Fields, counted: np.ndarray, adds_up: np.ndarray) -> np.ndarray:
-    """In each cell, take the first end that is left, strike out its equals, and repeat."""
+def distinct_attractors(model: Model, ends: Fields) -> np.ndarray:
+    """Which starts are the first to reach their attractor: in each cell take one, strike out its equals, and repeat."""
+    counted, adds_up = _is_known(ends) & (ends["reason"] != GROWTH), accumulators(model)
     low, high, mean, persists = (
         _stacked(model, ends, kind)[..., ~adds_up] for kind in ("min", "max", "mean", "persists")
     )
@@ -195,7 +220,7 @@ def _count_distinct(model: Model, ends: Fields, counted: np.ndarray, adds_up: np
     signed = np.array(signed_states(model))[~adds_up]
     size = np.where(signed, size.max(axis=(1, 2), keepdims=True) + precision_of(low).still, size)
     same = _SAME * precision_of(low).closure
-    reason, left, count = ends["reason"], counted.copy(), np.zeros(len(counted), int)
+    reason, left, chosen = ends["reason"], counted.copy(), np.zeros_like(counted)
     with np.errstate(invalid="ignore"):
         slack = same * size + np.where(np.isin(reason, (CHAOS, TORUS))[..., None], _SAME_ESTIMATE * (high - low), 0)
         slack[reason == HETEROCLINIC] = np.inf  # its means never converge
@@ -207,5 +232,5 @@ def _count_distinct(model: Model, ends: Fields, counted: np.ndarray, adds_up: np
             for values in (low, high, mean):
                 equal &= ~(np.abs(values[cells] - values[first]) > slack[first]).any(axis=2)
             left[cells] &= ~equal
-            count[cells] += 1
-    return count
+            chosen[first] = True
+    return chosen

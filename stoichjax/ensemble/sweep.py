@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from stoichjax.ensemble.chunks import (
     size_of,
 )
 from stoichjax.ensemble.grid import Chunk, Grid, make_grid
+from stoichjax.ensemble.invaders import invader_of
 from stoichjax.ensemble.job import Field, Fields, Job
 from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.workers import CPU_CHUNK, Workers
@@ -36,11 +37,12 @@ from stoichjax.models.methods import is_large
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
 from stoichjax.models.transport import has_transport
+from stoichjax.models.watching import watched_of
 from stoichjax.results import described, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options, with_engine
 from stoichjax.solve.precision import check_tolerance, default_rtol
-from stoichjax.solve.settle.member import UNRESOLVED
+from stoichjax.solve.settle.member import CYCLE, UNRESOLVED
 from stoichjax.solve.settle.rounds import RTOL, settings_for
 from stoichjax.solve.settle.stages import check_attractors
 from stoichjax.solve.simulate import index_coordinates
@@ -62,6 +64,8 @@ def sweep(
     lyapunov: bool = False,
     probes: int | None = None,
     starts: int | None = None,
+    invader: str | Sequence[str] | None = None,
+    watch: str | Sequence[str] | None = None,
     refine: bool = False,
     out: PathLike | None = None,
     resume: bool = False,
@@ -87,6 +91,8 @@ def sweep(
         lyapunov: Add the largest Lyapunov exponent.
         probes: Also settle this many starts, spread over the domain, and add `attractors` and each state's basin.
         starts: The earlier name of `probes`.
+        invader: Leave this species out of the runs, and add its growth when rare, as NAME_invasion.
+        watch: Derived quantities whose extremes and means to add, besides those that the model watches.
         refine: Compute a 2-D map only where neighbouring cells differ; the field `filled` marks the rest.
         out: A .nc or .csv file to write, or a .zarr store to which finished chunks stream.
         resume: Go on with the store at `out`, if there is one.
@@ -108,7 +114,10 @@ def sweep(
     execution = Execution(out, resume, overwrite, device, threads, chunk_size, client, progress, stop)
     _check_plan(grid, execution.store is not None, refine)
     options = with_engine(options, engine)
-    job = _job(model, start, grid, options, precision, "period" if sensitivity is True else sensitivity, lyapunov)
+    rare = None if invader is None else invader_of(model, invader, init, grid.values)
+    start = start if rare is None else rare.left_out_of(start)
+    job = job_for(model, start, grid, options, precision, "period" if sensitivity is True else sensitivity, lyapunov)
+    job = dataclasses.replace(job, invader=rare, watched=watched_of(model, watch, limits=True))
     if probes is not None and starts is not None:
         raise InputError("starts is the earlier name of probes. Give only one of them.")
     if (count := starts if probes is None else probes) is not None:
@@ -119,7 +128,7 @@ def sweep(
         job = dataclasses.replace(job, starts=whole("probes (once called starts)", count, 2, MAX_STARTS))
     for name in grid.values.keys() & job.fields().keys():
         raise InputError(f"{name} cannot be varied, as a field of the result has that name. Rename it in the model.")
-    _check_some_cell_feasible(job, grid, init)
+    check_some_cell_feasible(job, grid)
     warn_if_noisy(model, "A sweep", grid.values)
     with execution.workers(grid.size * (job.starts or 1), len(model.states)) as workers:
         result = (_refined if refine else _every_cell)(job, _layout(job, grid, refine), execution, workers)
@@ -184,7 +193,8 @@ def _chunk_shape(job: Job, grid: Grid, execution: Execution, workers: Workers) -
 def _is_outdated(job: Job, outcome: np.ndarray) -> bool:
     """Whether a chunk of release 0.1.0 needs more than blanks in the fields that it lacks."""
     adds_up = any(f"{state}_rate" in job.fields() for state in job.model.states)
-    return adds_up or bool((outcome == UNRESOLVED).any())
+    has_timed_cycles = "peak_interval" in job.fields() and bool((outcome == CYCLE).any())
+    return adds_up or has_timed_cycles or bool(job.watched) or bool((outcome == UNRESOLVED).any())
 
 
 def _check_plan(grid: Grid, stored: bool, refine: bool) -> None:
@@ -201,7 +211,15 @@ def _check_plan(grid: Grid, stored: bool, refine: bool) -> None:
         raise InputError("Refinement needs axes whose values rise or fall in order. Sort them.")
 
 
-def _job(model: Model, start: Any, grid: Grid, options: Options | None, precision: str, of: Any, lyapunov: bool) -> Job:
+def job_for(
+    model: Model,
+    start: Any,
+    grid: Grid,
+    options: Options | None,
+    precision: str = "float64",
+    of: Any = None,
+    lyapunov: bool = False,
+) -> Job:
     if of:
         quantity_index(model, of)
     given = by_element(model, grid.values)
@@ -212,10 +230,10 @@ def _job(model: Model, start: Any, grid: Grid, options: Options | None, precisio
     return Job(model, start, settings, precision, of or None, bool(lyapunov))
 
 
-def _check_some_cell_feasible(job: Job, grid: Grid, init: Any) -> None:
+def check_some_cell_feasible(job: Job, grid: Grid) -> None:
     """A start outside the domain, or a forcing that does not repeat, is an error unless some cell is free of it."""
     try:
-        start_of(job.model, init)
+        start_of(job.model, dict(zip(job.model.states, job.start)))
         check_forcing(job.model)
     except InputError:
         check = jax.vmap(lambda row: feasible(*unpack(job.model, row)) & repeats(unpack(job.model, row)[0]))
@@ -233,6 +251,9 @@ def _layout(job: Job, grid: Grid, refine: bool) -> Layout:
     attrs |= {"varied": " ".join(grid.values), "layout": "axes" if grid.is_product else "points"}
     attrs |= {"sensitivity": job.sensitivity or "none", "lyapunov": int(job.lyapunov), "refined": int(refine)}
     attrs |= {"starts": job.starts} if job.starts else {}
+    asked = [name for name in job.watched if name not in watched_of(job.model, limits=True)]
+    attrs |= {"watch": " ".join(asked)} if asked else {}
+    attrs |= {"invader": job.invader.name} if job.invader else {}
     attrs |= {"engine": job.settings.engine, "fields": " ".join(fields)}
     indices = index_coordinates(job.model, [each.variable for each in fields.values()], grid.values)
     frame = xr.Dataset(coords=grid.coordinates(job.model, taken=[*fields, *indices]) | indices, attrs=attrs)

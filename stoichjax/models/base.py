@@ -94,9 +94,10 @@ class Model(eqx.Module):
     time_unit: ClassVar[str] = ""
     states: ClassVar[Mapping[str, State | float]] = {}
     derived_units: ClassVar[Mapping[str, str]] = {}
+    derived_meanings: ClassVar[Mapping[str, str]] = {}
     # The words for derived quantities and sweep fields that are integer codes.
     categories: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    # Derived quantities whose least value on the attractor a sweep reports, as NAME_min.
+    # Derived quantities whose extremes and mean the long-run analyses report. With a `classify`, only the least.
     watched: ClassVar[tuple[str, ...]] = ()
     # The state whose peaks are tried first for timing a cycle; the last one if empty.
     timed_by: ClassVar[str] = ""

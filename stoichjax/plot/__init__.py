@@ -25,6 +25,9 @@ _HOMES = {
     "phase_plane": "phase",
     "bifurcation": "diagrams",
     "bifurcation_curves": "diagrams",
+    "orbit_diagram": "orbits",
+    "invasion": "invaders",
+    "evolution": "strategies",
     "fit": "fits",
 }
 

@@ -19,6 +19,7 @@ from stoichjax.files import PathLike
 from stoichjax.plot import colours
 from stoichjax.plot.axes import entries_of, legend_beside, note, room, set_axis, set_title
 from stoichjax.plot.maps import draw_classes, single_size, sweep_view
+from stoichjax.plot.orbits import draw_fill
 from stoichjax.plot.page import FULL_WIDTH, Page, house_style
 from stoichjax.plot.pooling import as_scalars
 from stoichjax.plot.sizes import Size
@@ -63,6 +64,7 @@ def bifurcation(
     *,
     show: str | Sequence[str] | None = None,
     log: bool = False,
+    fill: xr.Dataset | None = None,
     ax: Axes | Sequence[Axes] | None = None,
     size: Size = None,
     dpi: float | None = None,
@@ -73,28 +75,34 @@ def bifurcation(
         diagram: The result of `bifurcate`, or its table as `load` reads it back.
         show: The states to give a panel each, or "period". By default all of them; with `ax`, the last state.
         log: Put densities and the period on logarithmic axes.
+        fill: An orbit diagram along the same parameter, whose points are drawn under the branches.
         ax: Your own axes, or a list of them with one for each name in `show`.
     """
     table = diagram if isinstance(diagram, xr.Dataset) else getattr(diagram, "table", None)
     table, page = as_scalars(_checked(table, "bifurcation", "bifurcate")), Page(path, size, dpi, ax)
     wording, ((name, ends),) = Wording.of(table), json.loads(table.attrs["vary"]).items()
     states, kinds = list(wording.states), labels(table["kind"]).values
-    usual = states[-len(page.given) :] if page.given else states + ["period"] * bool((kinds == "cycle").any())
+    stems = (str(name).removesuffix("_mean") for name in table if str(name).endswith("_mean"))
+    watched = [each for each in stems if each not in states and f"{each}_max" in table]
+    usual = states[-len(page.given) :] if page.given else states + watched + ["period"] * bool((kinds == "cycle").any())
     shown = [show] if isinstance(show, str) else list(show or usual)
     for each in shown:
-        if each not in (*states, "period"):
-            raise unknown("quantity", each, (*states, "period"))
+        if each not in (*states, *watched, "period"):
+            raise unknown("quantity", each, (*states, *watched, "period"))
     if isinstance(ax, Axes) and len(shown) > 1:
         raise InputError(f"One ax takes one panel, but show names {len(shown)}. Give a list of axes.")
     width = page.sizing.width or FULL_WIDTH
     panels = page.panels(shown, width, 1.1 + 1.6 * len(shown) + 1.2 * (width < 5), sharex=True)
+    filled: dict[str, Any] = {}
     for each, panel in zip(shown, panels):
+        filled |= {} if fill is None else draw_fill(panel, fill, name, each, ends)
         _panel(panel, table, kinds, table[name].values, each, log, wording)
         panel.set_xlim(_limits(ends))
     set_axis(panels[-1], "x", wording.axis(table[name]))
     if page.is_own:
         panels[0].figure.align_ylabels()
-    legend_beside(panels, {_WORDS.get(word, word): mark for word, mark in entries_of(panels).items()}, page.is_own)
+    entries = {_WORDS.get(word, word): mark for word, mark in entries_of(panels).items()}
+    legend_beside(panels, entries | filled, page.is_own)
     return page.finish(panels[0])
 
 

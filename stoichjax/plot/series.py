@@ -47,6 +47,8 @@ def time_series(
     run = as_scalars(run)
     wording, names = Wording.of(run), names_to_show(run, show)
     categories = [str(name) for name, values in run.items() if "flag_meanings" in values.attrs]
+    title = color_by  # a quantity that names its limits stands for the category of those
+    color_by = next((name for name in categories if str(name).replace("_limit", "") == color_by), color_by)
     if color_by is not None and color_by not in categories:
         raise unknown("category to colour by", color_by, categories)
     panels, run = stacked(page, run, names), run.sortby("t")
@@ -63,7 +65,8 @@ def time_series(
             ax.set_yticks(range(len(words)), map(typeset.literal, words))
     set_axis(panels[-1], "x", wording.axis(run["t"]))
     if color_by is not None:
-        legend_beside(panels, entries_of(panels), page.is_own, title=wording.label(color_by))
+        title = wording.label(title, run[title].attrs.get("long_name", "") if title in run else "")
+        legend_beside(panels, entries_of(panels), page.is_own, title=title)
     return page.finish(panels[0])
 
 

@@ -96,7 +96,10 @@ class Wording:
         if name.startswith("sensitivity_"):
             text = f"sensitivity to {self._name(name.removeprefix('sensitivity_'), '')}"
         elif stem and summary in _SUMMARIES:
-            text = _SUMMARIES[summary].format(self._name(stem, ""))
+            is_derived = summary in ("min", "max", "mean") and stem not in self.states
+            text = _SUMMARIES[summary].format(self._name(stem, field.attrs.get("long_name", "") * is_derived))
+        elif name not in _FIELDS and "long_name" in field.attrs:
+            text = typeset.phrase(field.attrs["long_name"], self.math)
         else:
             text = _FIELDS.get(name) or self._name(name, "")
         return self.with_units(typeset.capital(text), field.attrs.get("units", ""))

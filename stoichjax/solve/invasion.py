@@ -23,7 +23,7 @@ from stoichjax.solve.stepper import loop
 
 _SQUARINGS = 44  # the power 2^44 leaves an error of about 1e-13 in the logarithm of the leading eigenvalue
 _MIXINGS = 8  # a face whose growth is linear needs two, and one with a quota a few more
-_DEPTH = 8.0  # times the floor's logarithm. No season's growth lifts a trace from there to where it is felt.
+DEPTH = 8.0  # times the floor's logarithm. No season's growth lifts a trace from there to where it is felt.
 _TRACE = 0.6  # as a power of the floor: too rare to be felt, and still above the levels at which a face is raised
 _WIDE_TRACE = 0.3  # likewise for a spread species, whose thinnest cells must stay above the floor too
 _AHEAD = 1e-3  # of the spread of the rates: it keeps the shift above the leading eigenvalue
@@ -56,10 +56,11 @@ def growth_when_rare(
         if duration is None:
             rate, change = _at_rest(model, jnp.where(face, _TRACE * floor + mix, z), logged, face)
         else:
-            rate, change = _on_orbit(model, settings, jnp.where(face, _DEPTH * floor + mix, z), logged, face, duration)
+            rate, change = _on_orbit(model, settings, jnp.where(face, DEPTH * floor + mix, z), logged, face, duration)
         stages = jnp.exp(mix) * change
         stages = jnp.where(face, stages / jnp.max(stages), 0)
-        new = jnp.maximum(jnp.log(stages), _WIDEST_MIX * floor)
+        # At the right mix the rate does not change with it, so the rate's derivative needs none of the mix.
+        new = jnp.maximum(jnp.log(jax.lax.stop_gradient(stages)), _WIDEST_MIX * floor)
         goes_on = (jnp.abs(rate - old.rate) > tolerance * jnp.abs(rate)) & (jnp.sum(face) > 1)
         return count + 1, new, Invasion(rate, stages), goes_on
 

@@ -4,6 +4,7 @@ Each function takes `(model, settings, plan, ...)` and then the member's row, it
 """
 
 import dataclasses
+import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -21,8 +22,8 @@ from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import decode, either, encode, field, floored
 from stoichjax.solve.options import Settings
 from stoichjax.solve.packing import entry
-from stoichjax.solve.stepper import brownian, control, loop, passage
-from stoichjax.solve.stepper.methods import Step
+from stoichjax.solve.stepper import brownian, control, levels, loop, passage
+from stoichjax.solve.stepper.methods import Step, on_cubic
 from stoichjax.solve.stepper.splitting import Noise, Walker
 from stoichjax.solve.trajectory import depart, follow, goal_until, leaving, time_series
 
@@ -102,7 +103,9 @@ def first_passage(model: Model, settings: Settings, plan: Plan, row: Array, memb
     else:
         last, time = _smooth_passage(model, settings, plan, first, logged)
     for i, threshold in plan.thresholds.items():
-        time = jnp.where(entry(start, start, i) < threshold, plan.t_start, time)
+        is_derived = levels.is_derived(model, i)
+        value = levels.value(model, i, first.t, floored(model, start)) if is_derived else entry(start, start, i)
+        time = jnp.where(value < threshold, plan.t_start, time)
     fallen = possible & (time < np.inf)
     status = jnp.where(fallen, OK, _status(model, last, logged, possible))
     return {"time_below": jnp.where(fallen, time, jnp.nan)}, status
@@ -144,6 +147,10 @@ def _smooth_passage(model: Model, settings: Settings, plan: Plan, first: loop.In
     def observe(dips: Any, t: Scalar, z: Values, h: Scalar, step: Step) -> Any:
         found = {}
         for i, threshold in plan.thresholds.items():
+            if levels.is_derived(model, i):
+                gap = functools.partial(levels.gap, model, i, threshold, logged)
+                found[i] = levels.first_dip(dips[i], gap, t, h, functools.partial(on_cubic, z, step.end, step.slopes))
+                continue
             gaps = (passage.gap(entry(at, z, i), entry(logged, z, i), threshold) for at in (z, step.end))
             found[i] = passage.first_dip(dips[i], passage.Dip(t, h, *gaps, *(entry(s, z, i) for s in step.slopes)))
         return found

@@ -84,6 +84,7 @@ class Settings:
     forced: bool = dataclasses.field(default=False, metadata=_STATIC)  # a lap is one period of the forcing
     interpolates: bool = dataclasses.field(default=False, metadata=_STATIC)  # at output times
     has_stiff_method: bool = dataclasses.field(default=True, metadata=_STATIC)  # see `banded`
+    watched: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)  # what a period measures besides states
     max_step: float | None = None
     patience: int = _MOST_PATIENCE  # the stiffness at which a member is handed over, if it may be
 

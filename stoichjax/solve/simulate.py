@@ -82,7 +82,8 @@ def attributes_of(model: Model) -> dict[Variable, dict[str, Any]]:
     found: dict[Variable, Any] = {each: described(state.meaning, state.units) for each, state in about.items()}
     for each in (each for group in declared(model) for each in group):
         words = model.categories.get(each.name)
-        found[each] = described("", model.derived_units.get(each.name, "")) if words is None else flags(words)
+        meaning, units = (table.get(each.name, "") for table in (model.derived_meanings, model.derived_units))
+        found[each] = described(meaning, units) if words is None else flags(words)
     return found
 
 

@@ -21,6 +21,7 @@ from stoichjax.errors import InputError, NoAnswerError
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
+from stoichjax.models.watching import watched_of
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options, Settings
 from stoichjax.solve.settle.rounds import settings_for
@@ -37,6 +38,7 @@ def bifurcate(
     *,
     init: Mapping[str, float] | None = None,
     cycles: bool = True,
+    watch: str | Sequence[str] | None = None,
     options: Options | None = None,
     progress: bool | None = None,
 ) -> Diagram:
@@ -48,6 +50,7 @@ def bifurcate(
         vary: The parameter and its range: `{"K": (0.05, 2.2)}`. It may start at 0 where 0 itself is not allowed.
         init: A start, as for `equilibria`. It is also one of the starts from which cycles are sought.
         cycles: Whether to follow cycles and to check the diagram against settled orbits, which takes most of the time.
+        watch: Derived quantities whose extremes and means to add, besides those that the model watches.
         progress: Say what a long run is doing. By default it does so in a terminal or a notebook.
     """
     start = start_of(model, init, check_domain=False)
@@ -64,7 +67,8 @@ def bifurcate(
             f"{name_of(model)} is forced and has {field.size} states, but periodic orbits are followed for at most "
             f"{MAX_DENSITIES} densities. Use a smaller model, or sweep."
         )
-    diagram_of(field, [], [], settings)  # a clash of names is refused before the work
+    watched = watched_of(model, watch)
+    diagram_of(field, [], [], settings, watched)  # a clash of names is refused before the work
     warn_if_noisy(model, "A bifurcation diagram")
     findings = Findings(field, search_caveat(field) + [_NO_CYCLES] * (cycles and field.is_large))
     with showing(progress):
@@ -78,7 +82,7 @@ def bifurcate(
     warn([*totals_caveat(field), *findings.caveats])
     if not findings.pieces:
         raise NoAnswerError(f"There is no isolated equilibrium or cycle in this range of {axis.name}. Try another.")
-    return diagram_of(field, findings.pieces, list(findings.points.values()), settings)
+    return diagram_of(field, findings.pieces, list(findings.points.values()), settings, watched)
 
 
 def _explore(field: VectorField, findings: Findings, settings: Settings | None) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from stoichjax.analysis.bifurcations.dataset import Column, parameter_column, rows_of, state_column
 from stoichjax.analysis.equilibria.axis import ParameterAxis
 from stoichjax.analysis.equilibria.field import VectorField
+from stoichjax.analysis.watched import table_columns
 from stoichjax.display.results import bifurcation_sheet, diagram_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.models.indices import suffixed
@@ -84,6 +85,8 @@ class Row(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     rates: np.ndarray
+    start: np.ndarray | None = None  # of a cycle, which closes after the time `lap`
+    lap: float = 0.0
 
 
 class Piece(NamedTuple):
@@ -99,10 +102,16 @@ def row_of(point: Bifurcation) -> Row:
     return Row(point.value, np.nan if point.period is None else point.period, state, state, rates)
 
 
-def diagram_of(field: VectorField, pieces: list[Piece], points: list[Bifurcation], settings: Settings) -> Diagram:
+def diagram_of(
+    field: VectorField,
+    pieces: list[Piece],
+    points: list[Bifurcation],
+    settings: Settings,
+    watched: tuple[str, ...] = (),
+) -> Diagram:
     (axis,), points = field.axes, sorted(points, key=lambda point: point.value)
     several = _multistable(axis, pieces, points)
-    table = _table(field, pieces, points, settings).assign_attrs(multistable=json.dumps(several))
+    table = _table(field, pieces, points, settings, watched).assign_attrs(multistable=json.dumps(several))
     return Diagram(axis.name, points, several, table)
 
 
@@ -126,7 +135,9 @@ def _multistable(axis: ParameterAxis, pieces: list[Piece], points: list[Bifurcat
     return ranges
 
 
-def _table(field: VectorField, pieces: list[Piece], points: list[Bifurcation], settings: Settings) -> xr.Dataset:
+def _table(
+    field: VectorField, pieces: list[Piece], points: list[Bifurcation], settings: Settings, watched: tuple[str, ...]
+) -> xr.Dataset:
     model, rows = field.model, [*(row for piece in pieces for row in piece.rows), *map(row_of, points)]
     owners = [(i, KINDS.index(piece.kind), piece.stable) for i, piece in enumerate(pieces) for _ in piece.rows]
     tags = np.array([*owners, *((-1, KINDS.index(point.kind), False) for point in points)], np.int32).reshape(-1, 3)
@@ -144,4 +155,5 @@ def _table(field: VectorField, pieces: list[Piece], points: list[Bifurcation], s
         columns.append(
             (suffixed(name, "rate"), np.array([row.rates[i] for row in rows]), described(f"rate of {name}", ""))
         )
+    columns += table_columns(model, settings, watched, field.axes[0].name, rows) if watched else []
     return rows_of("bifurcation", field, columns, settings)

@@ -162,7 +162,8 @@ class Findings:
     def _cycle_row(self, point: Point) -> Row:
         cycle = point.data
         low, high = self.field.whole(np.array([cycle.low, cycle.high]), np.nan)
-        return Row(float(self.axis.decode(point.u[-1])), cycle.period, low, high, cycle.rates)
+        start = self.field.whole(cycle.peak, 0.0)
+        return Row(float(self.axis.decode(point.u[-1])), cycle.period, low, high, cycle.rates, start, cycle.period)
 
     def _cycle_piece(self, problem: Cycles, stable: bool, run: list[Point]) -> Piece:
         rows = list(map(self._cycle_row, run))

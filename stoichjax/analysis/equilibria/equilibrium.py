@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from stoichjax.analysis.equilibria.field import VectorField, field_of
 from stoichjax.analysis.equilibria.roots import Root, find_roots, search_caveat, usual_rates
 from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
 from stoichjax.analysis.equilibria.spectrum import all_eigenvalues, is_beyond_precision, kind_of
+from stoichjax.analysis.watched import at_rest
 from stoichjax.display.results import equilibria_sheet, equilibrium_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.errors import StoichWarning, listed
@@ -18,6 +19,7 @@ from stoichjax.models.base import Model
 from stoichjax.models.forcing import require_autonomous
 from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
+from stoichjax.models.watching import watched_of
 from stoichjax.runtime import float64
 
 STARTS = 4096
@@ -43,6 +45,7 @@ class Equilibrium:
             "non-hyperbolic", "non-isolated" (one point of a continuum) or "singular" (there is no Jacobian).
             On a switch at which the equations jump: "stable sliding", "unstable sliding", or "switching" (unknown).
         rates: How fast each state that only adds up grows.
+        watched: The value of each watched quantity.
     """
 
     state: dict[str, float]
@@ -50,17 +53,22 @@ class Equilibrium:
     stable: bool
     kind: str
     rates: dict[str, float] = dataclasses.field(default_factory=dict)
+    watched: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 @float64()
-def equilibria(model: Model, *, init: Mapping[str, float] | None = None) -> list[Equilibrium]:
+def equilibria(
+    model: Model, *, init: Mapping[str, float] | None = None, watch: str | Sequence[str] | None = None
+) -> list[Equilibrium]:
     """Every equilibrium in the model's domain, those with the fewest species first. No guess is needed.
 
     Args:
         init: A start that differs from the model's default. It gives the search its scale and, if the model
             conserves a sum of its states, the level of that sum.
+        watch: Derived quantities to evaluate, besides those that the model watches.
     """
     start = start_of(model, init, check_domain=False)
+    watched = watched_of(model, watch)
     require_autonomous(model, "equilibria")
     warn_if_noisy(model, "The search for equilibria")
     field, setting = field_of(model, start), np.empty((1, 0))
@@ -70,6 +78,8 @@ def equilibria(model: Model, *, init: Mapping[str, float] | None = None) -> list
         for root in find_roots(each, setting, STARTS):
             found.append(_describe(each, root, negligible))
             caveats += jacobian_caveats(each, root.u, root.present, root.held) if len(found[-1].eigenvalues) else []
+    for point in found if watched else ():
+        point.watched.update(at_rest(model, watched, point.state))
     kinds = {point.kind for point in found}
     if "non-isolated" in kinds:
         caveats.append("Some equilibria form a continuum. One point of each is listed, with the kind 'non-isolated'.")

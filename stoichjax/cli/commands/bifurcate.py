@@ -30,6 +30,7 @@ def command(
     ] = None,
     changes: shared.Set = None,
     init: shared.Init = None,
+    watch: shared.Watch = None,
     out: shared.Out = None,
     plot: shared.Plot = None,
     cycles: Annotated[bool, typer.Option(help="Follow cycles in a diagram.")] = True,
@@ -47,14 +48,19 @@ def command(
     ranges, counts = _parse(shared.pairs("--vary", vary))
     start, built = shared.starts(init), shared.load_model(model, changes)
     options = sj.Options(**solver)
+    if len(ranges) == 2 and watch:
+        raise InputError("--watch is for a diagram along one parameter. For a plane, use sweep --watch.")
     if len(ranges) == 2:
         _curves(built, ranges, counts if with_map else None, start, options, out, plot, as_json)
         return
-    diagram = sj.bifurcate(built, ranges, init=start, cycles=cycles, options=options, progress=True)
+    diagram = sj.bifurcate(built, ranges, init=start, cycles=cycles, watch=watch, options=options, progress=True)
     if out is not None:
         sj.save(diagram.table, out)
     if plot is not None:
-        sj.plot.bifurcation(diagram, plot, log=log)
+        from stoichjax.ensemble.orbits import fill_for
+
+        fill = fill_for(built, diagram.table, start, options, watch) if cycles else None
+        sj.plot.bifurcation(diagram, plot, log=log, fill=fill)
     if as_json:
         points, several = map(fields_of, diagram.points), (part._asdict() for part in diagram.multistable)
         print(shared.to_json({"parameter": diagram.parameter, "points": [*points], "multistable": [*several]}))

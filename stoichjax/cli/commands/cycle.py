@@ -14,6 +14,7 @@ def command(
     model: shared.ModelName,
     changes: shared.Set = None,
     init: shared.Init = None,
+    watch: shared.Watch = None,
     unstable: Annotated[bool, typer.Option("--unstable", help="Find the cycle near the start, stable or not.")] = False,
     out: shared.Out = None,
     plot: shared.Plot = None,
@@ -24,7 +25,7 @@ def command(
     """Solve for a cycle: period, extremes, multipliers and the orbit."""
     shared.check_outputs(out, (".csv", ".nc"), plot)
     built, options = shared.load_model(model, changes), sj.Options(**solver)
-    cycle = sj.limit_cycle(built, init=shared.starts(init), unstable=unstable, options=options)
+    cycle = sj.limit_cycle(built, init=shared.starts(init), unstable=unstable, watch=watch, options=options)
     if as_json:
         keys = ("period", "min", "max", "mean", "stable", "multipliers", "state", *["rate"] * bool(cycle.rate))
         print(shared.to_json({key: getattr(cycle, key) for key in keys}))
@@ -34,8 +35,8 @@ def command(
         )
         print("multipliers", ", ".join(f"{m:.6g}" if m.imag else f"{m.real:.6g}" for m in cycle.multipliers))
         rows = (
-            (name, cycle.min[name], cycle.max[name], cycle.mean[name])
-            for name in built.states
+            (name, cycle.min.get(name, ""), cycle.max.get(name, ""), cycle.mean[name])
+            for name in cycle.mean
             if not math.isnan(cycle.mean[name])
         )
         shared.print_table(("state", "min", "max", "mean"), shared.shortened(rows))

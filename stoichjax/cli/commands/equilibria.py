@@ -17,6 +17,7 @@ def command(
     model: shared.ModelName,
     changes: shared.Set = None,
     init: shared.Init = None,
+    watch: shared.Watch = None,
     out: shared.Out = None,
     plot: shared.Plot = None,
     sqrt: Annotated[bool, typer.Option("--sqrt", help="Plot on square-root axes.")] = False,
@@ -29,7 +30,7 @@ def command(
     if plot is None and (sqrt or show is not None or t_end is not None):
         raise InputError("--sqrt, --show and --t-end change the picture. Add --plot FILE.")
     start, built = shared.starts(init), shared.load_model(model, changes)
-    found = sj.equilibria(built, init=start)
+    found = sj.equilibria(built, init=start, watch=watch)
     if plot is not None:
         names = None if show is None else [name.strip() for name in re.split(r",(?![^\[]*\])", show)]
         sj.plot.phase_plane(built, plot, init=start or None, t_end=t_end, show=names, sqrt=sqrt)
@@ -41,21 +42,39 @@ def command(
         count = max(len(point.eigenvalues) for point in found)
         parts = [f"eigenvalue{i + 1}_{part}" for i in range(count) for part in ("re", "im")]
         rows = [
-            [*p.state.values(), *p.rates.values(), p.kind, p.stable, *p.eigenvalues.copy().view(float)] for p in found
+            [
+                *p.state.values(),
+                *p.rates.values(),
+                *p.watched.values(),
+                p.kind,
+                p.stable,
+                *p.eigenvalues.copy().view(float),
+            ]
+            for p in found
         ]
-        names = [*built.states, *(f"{name}_rate" for name in found[0].rates)]
+        names = [*built.states, *(f"{name}_rate" for name in found[0].rates), *found[0].watched]
         frame = pd.DataFrame(rows, columns=[*map(inert, names), "kind", "stable", *parts])
         write_result(out, (".csv",), lambda scratch: frame.to_csv(scratch, index=False), found)
     if as_json:
         print(shared.to_json({"equilibria": [*map(fields_of, found)]}))
     else:
-        rows = [[*state_cells(p).values(), p.kind, listed([*map(_complex, p.eigenvalues)], MOST_STATES)] for p in found]
-        shared.print_table([*state_cells(found[0]), "kind", "eigenvalues"], rows)
+        rows = [
+            [
+                *state_cells(p).values(),
+                *p.watched.values(),
+                p.kind,
+                listed([*map(_complex, p.eigenvalues)], MOST_STATES),
+            ]
+            for p in found
+        ]
+        shared.print_table([*state_cells(found[0]), *found[0].watched, "kind", "eigenvalues"], rows)
 
 
 def fields_of(point: Any) -> dict[str, Any]:
-    """A point for JSON, with `rates` only if there are any."""
-    return {name: value for name, value in dataclasses.asdict(point).items() if name != "rates" or value}
+    """A point for JSON, with `rates` and `watched` only if there are any."""
+    return {
+        name: value for name, value in dataclasses.asdict(point).items() if name not in ("rates", "watched") or value
+    }
 
 
 def _complex(value: complex) -> str:

@@ -115,7 +115,7 @@ def _check_color(model: "Model", color_by: str | None) -> None:
 
     if color_by is not None:
         categories = [name for each in declared(model)[0] if each.name in model.categories for name in each.elements]
-        if color_by not in categories:
+        if color_by not in (*categories, *(name.replace("_limit", "") for name in categories)):
             raise unknown("category to colour by", color_by, categories)
 
 

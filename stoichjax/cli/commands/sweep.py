@@ -23,6 +23,7 @@ def command(
     points: ensembles.Points = None,
     changes: shared.Set = None,
     init: shared.Init = None,
+    watch: shared.Watch = None,
     out: ensembles.Out = None,
     plot: shared.Plot = None,
     as_json: shared.Json = False,
@@ -33,6 +34,9 @@ def command(
     starts: Annotated[
         int | None,
         typer.Option("--probes", "--starts", metavar="N", help="Also settle N scattered starts; count the attractors."),
+    ] = None,
+    invader: Annotated[
+        str | None, typer.Option(metavar="SPECIES", help="Leave a species out, and add its growth when rare.")
     ] = None,
     refine: Annotated[bool, typer.Option("--refine", help="Compute a 2-D map only where neighbours differ.")] = False,
     precision: ensembles.Precision = "float64",
@@ -58,6 +62,8 @@ def command(
         sensitivity=sensitivity,
         lyapunov=lyapunov,
         starts=starts,
+        invader=invader,
+        watch=watch,
         refine=refine,
         out=out,
         options=sj.Options(**solver),
@@ -74,7 +80,7 @@ def command(
         print(_in_words(summary))
     for hint in _hints(summary):
         print(hint, file=sys.stderr)
-    painter.draw("sensitivity_maps" if sensitivity else "sweep", grid)
+    painter.draw("sensitivity_maps" if sensitivity else "invasion" if invader else "sweep", grid)
 
 
 def _summary(grid: "xr.Dataset") -> dict[str, Any]:

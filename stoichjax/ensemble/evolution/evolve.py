@@ -29,7 +29,8 @@ from stoichjax.ensemble.invaders import invader_of
 from stoichjax.ensemble.sweep import job_for
 from stoichjax.ensemble.workers import Local
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, unknown, whole
-from stoichjax.models.base import Model, parameters_of
+from stoichjax.models.base import Model
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.forcing import check_forcing
 from stoichjax.models.inspect import start_of
 from stoichjax.models.methods import is_large

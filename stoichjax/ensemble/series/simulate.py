@@ -32,6 +32,7 @@ from stoichjax.models.noise import noisy_states
 from stoichjax.models.registry import record_of
 from stoichjax.models.schedule import check_span
 from stoichjax.models.transport import has_transport
+from stoichjax.models.watching import numbers_of
 from stoichjax.results import described, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve import simulate as single
@@ -101,7 +102,7 @@ def simulate(
         seed: With a member's index, it fixes the member's draws and noise.
         noise_step: The time step of the noise. By default each member's own rates set it.
         quantiles: Keep only these quantiles of each cell's members, such as [0.05, 0.5, 0.95].
-        below: Keep only each cell's risk that a state falls below a threshold, such as {"y": 1e-4}.
+        below: Keep only each cell's risk that a state or a derived quantity falls below a threshold: {"y": 1e-4}.
         out: A .nc or .csv file to write, or a .zarr store to which finished chunks stream.
         engine: "auto", "kernel" or "vmap", in place of that of `options`.
         precision, resume, overwrite, device, threads, chunk_size, client, progress: As in `sweep`.
@@ -184,10 +185,11 @@ def _thresholds(model: Model, below: Any) -> dict[int, np.float64]:
         raise InputError(f"below may watch {MAX_THRESHOLDS} elements. Name the ones that matter, as in B[green].")
     found = {}
     for name, value in by_element(model, below).items():
-        if name not in states:
-            raise unknown("state", name, states)
-        found[list(states).index(name)] = threshold = np.float64(finite(f"The threshold of {name}", value))
-        if threshold <= 0 and not states[name].signed:
+        places = list(states) if name in states else [*states, *numbers_of(model)]
+        if name not in places:
+            raise unknown("state or derived quantity", name, places)
+        found[places.index(name)] = threshold = np.float64(finite(f"The threshold of {name}", value))
+        if threshold <= 0 and name in states and not states[name].signed:
             raise InputError(
                 f"A density never falls below {threshold:g}. Give {name} a positive threshold, such as 1e-6."
             )
@@ -278,7 +280,7 @@ def _attributes(job: SeriesJob, design: Design, summary: Summary | None) -> dict
     if isinstance(summary, QuantileSummary):
         attrs["quantiles"] = "exact" if summary.is_exact else "approximate"
     if plan.thresholds:
-        below = {list(model.states)[i]: float(threshold) for i, threshold in plan.thresholds.items()}
+        below = {[*model.states, *numbers_of(model)][i]: float(threshold) for i, threshold in plan.thresholds.items()}
         attrs |= {"below": json.dumps(below), "t_end": float(plan.t_end)}
     return attrs
 

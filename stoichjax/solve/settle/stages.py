@@ -23,6 +23,7 @@ from stoichjax.models.forcing import is_inert
 from stoichjax.models.inspect import row_of, unpack
 from stoichjax.models.methods import is_large
 from stoichjax.models.structure import accumulators
+from stoichjax.models.watching import classified_by
 from stoichjax.solve import resolution
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
@@ -130,6 +131,11 @@ def retries(
             yield unlocked, dataclasses.replace(settings, forced=False)
 
 
+def as_settled(model: Model, settings: Settings) -> Settings:
+    """The settings for going on from an attractor. Unless told otherwise, a large model takes the stiff solver."""
+    return settings.stiffened() if is_large(model) and settings.may_stiffen else settings
+
+
 def path_settings(settings: Settings, outcome: int, rtol: float) -> Settings:
     """The settings for following an orbit all the way to an attractor of this kind."""
     settings = dataclasses.replace(settings, rtol=rtol, atol=min(settings.atol, 1e-6 * rtol))
@@ -157,7 +163,7 @@ class _Stages:
         self.path_rtol = max(_PATH_RTOL * settings.rtol, precision_of(rows).tightest)
         self.confirmed = np.zeros(count, bool)
         if self.adds_up.any() or not has_settled(self.settled.outcome).any():
-            shapes = (count, count, (count, n + len(model.watched)), (count, n), (count, n))
+            shapes = (count, count, (count, n + len(classified_by(model))), (count, n), (count, n))
             numbers = [np.empty(shape, np.int32 if k == 1 else rows.dtype) for k, shape in enumerate(shapes)]
         else:
             numbers = self._audit_in_place(reached)
@@ -313,8 +319,7 @@ class _PlainStages(_Stages):
     """The stages of a large model. Each verdict is the end of a plain run, which a second reaches after a kick."""
 
     def __init__(self, engine: Engine, model: Model, settings: Settings, rows: np.ndarray) -> None:
-        if settings.may_stiffen:
-            settings = settings.stiffened()
+        settings = as_settled(model, settings)
         super().__init__(engine, model, settings, rows, _unsettled)
         self.path_rtol = settings.rtol
         everyone = np.flatnonzero(engine.map(_is_possible, model, settings, rows))

@@ -47,12 +47,14 @@ def run(
     limit: Scalar,
     observe: Observer | None = None,
     tally: Any = None,
+    enough: Callable[[Any], Array] | None = None,
 ) -> tuple[Integrator, Any]:
-    """Step until the integrator has ARRIVED or is STUCK, or has taken `limit` steps in all."""
+    """Step until the integrator has ARRIVED or is STUCK, has taken `limit` steps in all, or has tallied `enough`."""
     stepper = Stepper(model, goal, solver, observe, integrator.z)
 
     def goes_on(stride: Stride) -> Array:
-        return (stride.integrator.phase < ARRIVED) & (stride.integrator.steps < limit)
+        is_open = (stride.integrator.phase < ARRIVED) & (stride.integrator.steps < limit)
+        return is_open if enough is None else is_open & ~enough(stride.tally)
 
     def to_next_change(stride: Stride) -> Stride:
         """On to an event, a jump in the rates or a change of method."""

@@ -101,6 +101,15 @@ def interpolated(dense: Any, like: Values, s: Scalar) -> Values:
     return unpacked(found, like)
 
 
+def on_cubic(z: Values, end: Values, slopes: tuple[Values, Values], s: Scalar) -> Values:
+    """The coordinates at the fraction `s` of a step, on Hermite's cubic."""
+
+    def value(a: Scalar, b: Scalar, da: Scalar, db: Scalar) -> Scalar:
+        return a + s * (b - a + (1 - s) * ((1 - s) * (da - (b - a)) - s * (db - (b - a))))
+
+    return tuple(map(value, z, end, *slopes))
+
+
 def stiff(shifter: Shifter, probe: Probe, t: Scalar, z: Values, h: Scalar) -> Step:
     """A Rosenbrock step."""
     end, error, dense, diagonal = rosenbrock.step(lambda t, z: probe(t, z).rates, t, z, h, shifter)

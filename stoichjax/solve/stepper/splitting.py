@@ -6,6 +6,7 @@ lie on a fixed grid. An output time or an event inside one cuts it into *legs* t
 outputs does not change the path. The mathematics is in docs/methods/noise.md.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,8 +21,8 @@ from stoichjax.solve.coordinates import either
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.packing import any_of, entry, locate
-from stoichjax.solve.stepper import brownian, control, loop, passage
-from stoichjax.solve.stepper.methods import Step
+from stoichjax.solve.stepper import brownian, control, levels, loop, passage
+from stoichjax.solve.stepper.methods import Step, on_cubic
 
 _SAME_TIME = 1e-9  # of a step: an output this near to its end is on it
 
@@ -147,7 +148,14 @@ class Walker:
     def _kicked(self, z: Values, kicks: ByState) -> Values:
         return tuple(_kick(self.logged[i], v, kicks[i]) if i in kicks else v for i, v in enumerate(z))
 
+    def _gap(self, i: int) -> Any:
+        return functools.partial(levels.gap, self.model, i, self.thresholds[i], self.logged)
+
     def _bridge(self, walk: Walk, i: int, end: Scalar, z: Values) -> passage.Bridge:
+        if levels.is_derived(self.model, i):
+            (t, old), gap = walk.integrator[:2], self._gap(i)
+            rate = levels.variance(functools.partial(gap, t), old, self.logged, self.noise.sigmas)
+            return passage.next_bridge(walk.bridges[i], t, end - t, gap(t, old), gap(end, z), rate * (end - t))
         t, threshold, logged = walk.integrator.t, self.thresholds[i], entry(self.logged, z, i)
         first, last = (passage.gap(entry(at, z, i), logged, threshold) for at in (walk.integrator.z, z))
         variance = (_of_element(self.noise.sigmas, z, i) * _volatility(logged, threshold)) ** 2 * (end - t)
@@ -157,8 +165,16 @@ class Walker:
         """Looks for dips in the mean path between the leg's ends, on which B is a straight line."""
 
         def observe(dips: Any, t: Scalar, z: Values, h: Scalar, step: Step) -> Any:
+            def path(s: Scalar) -> Values:
+                share = (t + s * h - begin) / (end - begin)
+                moves = {k: share * (first[k] + second[k]) - first[k] for k in first}
+                return self._kicked(on_cubic(z, step.end, step.slopes, s), moves)
+
             found = {}
             for i, threshold in self.thresholds.items():
+                if levels.is_derived(self.model, i):
+                    found[i] = levels.first_dip(dips[i], self._gap(i), t, h, path, samples=2)
+                    continue
                 logged, *cubic = (entry(each, z, i) for each in (self.logged, z, step.end, *step.slopes))
                 ends, slopes = cubic[:2], cubic[2:]
                 if locate(z, i)[0] in first:
