@@ -49,7 +49,10 @@ def scanned(
     values = [item for item in inner.root.items if isinstance(item, Value)]
     if inner.buffers or len(values) < len(inner.root.items) or len({value.dtype for value in results}) != 1:
         return None
-    recurrence = Recurrence(arguments, _needed(values, results), results, carried, turns)
+    needed = _needed(values, results).union(arguments[:carried])
+    given = [value for value, argument in zip(given, arguments) if argument in needed]
+    arguments, values = ([value for value in each if value in needed] for each in (arguments, values))
+    recurrence = Recurrence(arguments, values, results, carried, turns)
     recurrence = outer.recurrences.setdefault(_form_of(recurrence), recurrence)
     row = outer.value("recur", tuple(given), results[0].dtype, recurrence, carried + turns * recurrence.width)
     starts = np.cumsum([0, *(result.size for result in found)])
@@ -68,8 +71,8 @@ def _form_of(body: Recurrence) -> Any:
     return tuple((v.op, v.dtype, named(v.args)) for v in body.values), named(body.results), body.carried, body.turns
 
 
-def _needed(values: list[Value], results: list[Value]) -> list[Value]:
+def _needed(values: list[Value], results: list[Value]) -> set[Value]:
     needed = set(results)
     for value in reversed(values):
         needed.update(value.args if value in needed else ())
-    return [value for value in values if value in needed]
+    return needed

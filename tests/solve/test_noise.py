@@ -52,7 +52,7 @@ def test_the_tree_has_the_covariance_of_independent_brownian_motions():
 
     def path(member):
         key, step = brownian.Key(jnp.uint32(5), member), jnp.uint32(7)
-        whole = brownian.increments(key, step, 3)
+        whole = brownian.increments(key, step, (0.0,) * 3)
         return jax.vmap(lambda fraction: jnp.stack(brownian.within(key, step, whole, fraction)), out_axes=1)(at)
 
     found = np.asarray(jax.jit(jax.vmap(path))(jnp.arange(20_000, dtype=np.uint32)))

@@ -41,8 +41,7 @@ class Sized(Model):
     """A family of models. Calling it, as in `LKEGrazers(grazers=3, c3=0.7)`, gives a model of the size asked for."""
 
     def __new__(cls, *values: Any, **named: Any) -> Any:
-        family = cls.__mro__[1] if recipe_of(cls) else cls
-        return super().__new__(_class_of(family, *_sizes(cls, named).items()))
+        return super().__new__(_class_of(_family_of(cls), *_sizes(cls, named).items()))
 
     def __check_init__(self) -> None:
         for name, count in _sizes(type(self), {}).items():
@@ -56,9 +55,13 @@ class Sized(Model):
     def replace(self, /, **changes: Any) -> Self:
         """A copy with parameters, switches or sizes changed. The species that remain keep their parameters."""
         sizes: dict[str, Any] = _sizes(type(self), changes)
-        resized = type(self)(**sizes)
+        resized = _family_of(type(self))(**sizes)
         kept = {name: value for name, value in self.parameters.items() if hasattr(resized, name)}
         return Model.replace(resized, **kept | switches_of(self) | changes | sizes)  # type: ignore[return-value]
+
+
+def _family_of(cls: Any) -> Any:
+    return cls.__mro__[1] if recipe_of(cls) else cls
 
 
 def _sizes(cls: Any, given: Mapping[str, Any]) -> dict[str, int]:
