@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,23 +20,23 @@ from stoichjax.fitting.design.layout import PARAMETER, SIGMA, START
 from stoichjax.fitting.design.observations import Observations
 from stoichjax.fitting.design.spec import make_spec
 from stoichjax.fitting.design.staggering import staggering_caveats
-from stoichjax.fitting.design.variables import variables_of
+from stoichjax.fitting.design.variables import measured_units, units_of, variables_of
 from stoichjax.fitting.likelihood.adequacy import Adequacy, adequacy
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.optimum import SAME, Optimum
+from stoichjax.fitting.treatments import Treatments
 from stoichjax.fitting.uncertainty import bands, posterior
 from stoichjax.fitting.uncertainty.profiles import Profile, profiles
 from stoichjax.fitting.uncertainty.wald import correlations, intervals, listed, normal_draws, uncertainty
 from stoichjax.models.base import Model, name_of
-from stoichjax.models.covariates import SERIES
+from stoichjax.models.fitted import StandIn
 from stoichjax.models.registry import from_record, record_of
 from stoichjax.models.text.model import counted_from
 from stoichjax.models.timing import clock_of
 from stoichjax.results import FORMAT_VERSION as DATASET_VERSION
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options
-from stoichjax.tables.names import as_label
 
 FORMAT_VERSION = 3
 MAX_DRAWN = 200_000_000  # values in one call of `draws`
@@ -73,6 +73,7 @@ class Fit:
         self.sigma = _sigmas(objective, values)
         names = list(self.estimates)
         self.correlations = pd.DataFrame(correlations(self._known)[np.ix_(shown, shown)], names, names)
+        self.name, self.parameter_count, self.particle_check = name_of(objective.model), len(values), None
         self.level, self.converged = objective.spec.level, optimum.converged
         self.log_likelihood, self.aic = -optimum.cost, 2 * (optimum.cost + len(values))
         self.starts, self.reached, self.failed = len(optimum.costs), optimum.reached, int(np.isinf(optimum.costs).sum())
@@ -93,6 +94,8 @@ class Fit:
             for s, name in enumerate(self.series)
         }
         self.observed = dict(zip(spec.observe, zip(spec.observe.values(), objective.variables.errors)))
+        factors = [name for k, name in enumerate(layout.inputs) if k in layout.slots or (layout.base[:, k] != 1).any()]
+        self.units, self.process_noise = measured_units(objective.given_model, objective.variables, factors), False
         self.clock, self.origin, self.engine, self.seed = data.clock, data.origin, optimum.engine, spec.seed
 
     @cached_property
@@ -135,6 +138,11 @@ class Fit:
         return self.model_for()
 
     @property
+    def given_model(self) -> Model:
+        """The model as it was before the fit."""
+        return self._objective.given_model
+
+    @property
     def init(self) -> dict[str, float]:
         """The start, as `simulate` and `sweep` take it. Where series differ, use `init_for`."""
         return self.init_for()
@@ -152,21 +160,27 @@ class Fit:
         return dict(zip(self._objective.model.states, self._inputs(START, labels, "init_for")))
 
     def _inputs(self, kind: int, labels: Sequence[Any], method: str) -> list[float]:
-        layout, columns = self._objective.layout, list(self._objective.data.labels.values())
-        chosen = np.ones(len(self.series), bool)
-        for label in map(as_label, labels):
-            found = next((column for column in (self.series, *columns) if label in column), None)
-            if found is None:
-                raise unknown("series or treatment", label, dict.fromkeys(sum(columns, self.series)))
-            chosen &= np.array(found) == label
-        if not chosen.any():
-            raise InputError(f"No series has all of the labels {labels}. The series are {', '.join(self.series)}.")
-        rows = layout.filled(self._optimum.u)[chosen][:, layout.kinds == kind]
-        if (differs := (rows != rows[0]).any(axis=0)).any():
-            names = ", ".join(np.array(layout.inputs)[layout.kinds == kind][differs])
-            names = names.replace(SERIES, ", ".join(self._objective.data.covariates))
+        chosen = self._treatments.labelled(labels)
+        if names := ", ".join(self._treatments.differing(chosen, kind)):
             raise InputError(f"The series differ in {names}. Name one or its treatment: {method}({self.series[0]!r}).")
-        return rows[0].tolist()
+        return self._treatments.inputs[chosen[0], self._objective.layout.kinds == kind].tolist()
+
+    @cached_property
+    def _treatments(self) -> Treatments:
+        return Treatments(self._objective, self._optimum.u, self.series)
+
+    def stand_in(self, treatment: Any = None, held: Collection[str] = ()) -> StandIn:
+        """For the analyses: a treatment's model, start and first time. The caller gives what is `held` its value."""
+        return self._treatments.stand_in(self._treatments.one_for(treatment, held), held)
+
+    def has_value(self, name: str, value: float) -> bool:
+        """For the analyses: whether a parameter or start has this value in some series."""
+        inputs = self._objective.layout.inputs
+        return name not in inputs or value in self._treatments.inputs[:, inputs.index(name)]
+
+    def drawn_for(self, treatment: Any, held: Collection[str], count: int, seed: int) -> dict[str, np.ndarray]:
+        """For the analyses: `draws` of a treatment's parameters and starts, under the model's own names."""
+        return self._treatments.drawn(self._treatments.one_for(treatment, held), self._drawn(count, seed))
 
     def predict(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The fitted curve of each series and variable, at `times` or at 200 times over each series.
@@ -183,11 +197,14 @@ class Fit:
     def draws(self, count: int, seed: int = 0) -> pd.DataFrame:
         """Plausible sets of estimates, a row for each, from the normal approximation that gives the intervals."""
         layout = self._objective.layout
-        count, seed = whole("count", count, 1, MAX_DRAWN // len(layout.names)), whole("seed", seed, 0, 2**32 - 1)
-        values = normal_draws(self._objective, self._optimum.u, self._known, count, seed)
+        return pd.DataFrame(layout.values(self._drawn(count, seed)), columns=layout.names)[list(self.estimates)]
+
+    def _drawn(self, count: int, seed: int) -> np.ndarray:
+        count, seed = whole("count", count, 1, MAX_DRAWN // len(self._optimum.u)), whole("seed", seed, 0, 2**32 - 1)
+        found = normal_draws(self._objective, self._optimum.u, self._known, count, seed)
         if self.poor:
-            warnings.warn("The fit is poor, so draws from it spread too little.", StoichWarning, stacklevel=2)
-        return pd.DataFrame(values, columns=layout.names)[list(self.estimates)]
+            warnings.warn("The fit is poor, so draws from it spread too little.", StoichWarning, stacklevel=3)
+        return found
 
     @float64()
     def profile(self, names: str | Sequence[str] | None = None) -> dict[str, Profile]:
@@ -245,6 +262,7 @@ class Fit:
             )
         result = posterior.sample(objective, best, chosen, acceptance=float(acceptance), **counts)
         about = {"kind": "posterior", "format_version": DATASET_VERSION, "stoichjax_version": __version__}
+        about["units"] = json.dumps({name: units_of(self.given_model, name) for name in objective.layout.names})
         return result.assign_attrs(about | {"model": name_of(objective.model)} | counts)
 
     def summary(self) -> dict[str, Any]:

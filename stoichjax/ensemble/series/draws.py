@@ -15,8 +15,10 @@ import xarray as xr
 from stoichjax.ensemble.grid import variable_in
 from stoichjax.errors import InputError, StoichWarning, unknown
 from stoichjax.models.base import Model, Parameter
+from stoichjax.models.covariates import SERIES
 from stoichjax.models.distributions import parse_distribution
-from stoichjax.models.inspect import start_names
+from stoichjax.models.fitted import Fitted, split_treatment
+from stoichjax.models.inspect import start_names, start_of
 from stoichjax.models.timing import clock_of
 from stoichjax.results import load
 from stoichjax.solve.stepper import brownian
@@ -65,7 +67,7 @@ class Draws:
 def make_draws(
     model: Model, start: Any, draw: Any, treatment: str | None, varied: Collection[str], members: int, seed: int
 ) -> Draws:
-    """The checked `draw` of `simulate`. A name that is varied, or has a distribution, is not taken from a fit."""
+    """The checked `draw` of an analysis. A name that is varied, or has a distribution, is not taken from a fit."""
     sources = [] if draw is None else list(draw) if isinstance(draw, list | tuple) else [draw]
     texts: dict[str, Any] = {}
     fits = []
@@ -86,11 +88,13 @@ def make_draws(
             raise unknown("parameter or start", name, about)
         if name in varied:
             raise InputError(f"{name} is both varied and drawn. Choose one.")
-    joint = _of_treatment(_sample_of(fits[0], members, seed), treatment) if fits else {}
+    taken = {*texts, *varied}
+    if fits and isinstance(fits[0], Fitted):
+        joint = _from_fit(fits[0], treatment, model, start, taken, min(members, _MOST_FROM_FIT), seed)
+    else:
+        joint = _of_treatment(_posterior_of(fits[0], seed), treatment, about) if fits else {}
     for name in joint.keys() - about:
-        raise InputError(f"The fit has an estimate of {name}, which this model lacks. Simulate the fit's own model.")
-    if fits and hasattr(fits[0], "model_for"):
-        _compare_fixed_values(fits[0], treatment, model, start, {*joint, *texts, *varied})
+        raise InputError(f"The fit has an estimate of {name}, which this model lacks. Use the fit's own model.")
     joint = {name: column for name, column in joint.items() if name not in texts and name not in varied}
     return Draws(seed, {name: _cut(name, text, about[name]) for name, text in texts.items()}, joint)
 
@@ -108,15 +112,13 @@ def _cut(name: str, text: Any, about: Parameter) -> _Cut:
     return _Cut(str(distribution), law, kept)
 
 
-def _sample_of(source: Any, members: int, seed: int) -> dict[str, np.ndarray]:
+def _posterior_of(source: Any, seed: int) -> dict[str, np.ndarray]:
     if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".nc"):
         source = load(source)
     if isinstance(source, xr.Dataset) and source.attrs.get("kind") == "posterior":
         rows = source["value"].transpose(..., "name").values.reshape(-1, source.sizes["name"])
         # Neighbours in a chain are alike, so a small ensemble needs them shuffled.
         return dict(zip(map(str, source["name"].values), np.random.default_rng(seed).permutation(rows).T))
-    if hasattr(source, "estimates"):
-        return {name: column.to_numpy() for name, column in source.draws(min(members, _MOST_FROM_FIT), seed).items()}
     what = repr(source) if isinstance(source, str | os.PathLike) else f"a {type(source).__name__}"
     raise InputError(
         f"Cannot draw from {what}. Give distributions, as in {{'b': 'uniform(0.3, 0.7)'}}; a fit, as "
@@ -124,13 +126,13 @@ def _sample_of(source: Any, members: int, seed: int) -> dict[str, np.ndarray]:
     )
 
 
-def _of_treatment(sample: Mapping[str, np.ndarray], treatment: str | None) -> dict[str, np.ndarray]:
+def _of_treatment(sample: Mapping[str, np.ndarray], treatment: Any, known: Collection[str]) -> dict[str, np.ndarray]:
     """The columns for the model's own names. A fit calls one that differs by treatment K[low], and a sigma x.sigma."""
     choices: dict[str, dict[str | None, np.ndarray]] = {}
     for text, column in sample.items():
-        match = re.fullmatch(r"([^.\[]+)(?:\[(.*)\])?", text)
-        if match is not None:
-            choices.setdefault(match[1], {})[match[2]] = column
+        name, label = split_treatment(text, known)
+        if not re.search(r"\.(sigma|factor)(\[|$)", text):
+            choices.setdefault(name, {})[label] = column
     wanted = None if treatment is None else set(re.split(r"\s*,\s*", str(treatment)))
     found = {}
     for name, columns in choices.items():
@@ -144,25 +146,39 @@ def _of_treatment(sample: Mapping[str, np.ndarray], treatment: str | None) -> di
     return found
 
 
-def _compare_fixed_values(fit: Any, treatment: str | None, model: Model, start: Any, free: Collection[str]) -> None:
-    """The estimates hold only beside the values that the fit kept fixed."""
-    if fit.origin and (clock := clock_of(model)) and clock.origin != fit.origin:
-        message = f"The fit's time 0 is {fit.origin}, but this run's is {clock.origin}. Give the model that origin."
-        warnings.warn(message, StoichWarning, stacklevel=2)
-    labels = () if treatment is None else re.split(r"\s*,\s*", str(treatment))
-    theirs: dict[str, float] = {}
+def _from_fit(
+    fit: Any, treatment: Any, model: Model, start: Any, taken: Collection[str], count: int, seed: int
+) -> dict[str, np.ndarray]:
+    """Draws of the estimates. They hold only beside what the fit kept fixed, so a treatment's values come with them.
+
+    In the fit's own model, whatever differs from the fit was changed on purpose. It stays, and is not drawn.
+    """
     ours = dict(model.parameters) | dict(zip(start_names(model), start))
-    for values_of in (
-        lambda: fit.model_for(*labels).parameters,
-        lambda: zip(start_names(model), fit.init_for(*labels).values()),
-    ):
-        try:
-            theirs.update(values_of())
-        except InputError:  # the series differ, so the fit has no one value
-            continue
-    if changed := [name for name, value in theirs.items() if name not in free and ours.get(name, value) != value]:
-        message = (
-            f"The fit held {', '.join(f'{name} = {theirs[name]:g}' for name in changed)}, but this run has "
-            "other values. If that is not meant, give them with --set and --init, or use fit.model and fit.init."
+    before = dict(fit.given_model.parameters) | dict(
+        zip(start_names(model), start_of(fit.given_model, check_domain=False))
+    )
+    estimates = {(split_treatment(text, ours)[0], value) for text, value in fit.estimates.items()}
+    is_own = any(ours.get(name) == value != before.get(name) for name, value in estimates)
+    held = {*taken, *(name for name, _ in estimates if is_own and (name, ours.get(name)) not in estimates)}
+    if is_own:  # a value that no series has is the user's, so no treatment need be named for it
+        held |= {name for name in ours if not fit.has_value(name, ours[name])}
+    fitted, init, _ = fit.stand_in(treatment, held)
+    theirs = dict(fitted.parameters) | dict(zip(start_names(fitted), init.values()))
+    joint = {name: column for name, column in fit.drawn_for(treatment, held, count, seed).items() if name not in held}
+    if fit.origin and (clock := clock_of(model)) and clock.origin != fit.origin:
+        _warn(f"The fit's time 0 is {fit.origin}, but this run's is {clock.origin}. Give the model that origin.")
+    if SERIES in theirs and SERIES not in ours and not is_own:
+        _warn("The fit follows covariates, but this run does not. To follow them, give the fit as the model.")
+    changed = [name for name, value in theirs.items() if name not in {*joint, *held} and ours.get(name, value) != value]
+    if treatment is not None and not is_own:
+        joint |= {name: np.full(1, theirs[name]) for name in changed if ours[name] == before.get(name) != theirs[name]}
+    if changed := [name for name in changed if name not in joint]:
+        _warn(
+            f"The fit held {', '.join(f'{name} = {theirs[name]:g}' for name in changed)}, but this run has other "
+            "values. If that is not meant, give the fit as the model."
         )
-        warnings.warn(message, StoichWarning, stacklevel=2)
+    return joint
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, StoichWarning, stacklevel=3)

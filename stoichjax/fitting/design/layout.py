@@ -82,11 +82,14 @@ class Layout:
 
     def filled(self, u: np.ndarray) -> np.ndarray:
         """The inputs of each series at one point."""
-        inputs = self.inputs_at(u[None], slice(None))[0]
+        return self.with_formulas(self.inputs_at(u[None], slice(None))[0], self.applies)
+
+    def with_formulas(self, inputs: np.ndarray, applies: np.ndarray) -> np.ndarray:
+        """Rows of inputs, in which the starts that formulas give are filled in."""
         if self.formulas:
             with float64():
                 model, start = unpack(self.model, inputs.T[self.kinds <= START])
-                inputs.T[self.kinds == START] = computed_starts(model, start, self.formulas, self.applies.T)
+                inputs.T[self.kinds == START] = computed_starts(model, start, self.formulas, applies.T)
         return inputs
 
 

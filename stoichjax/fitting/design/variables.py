@@ -1,16 +1,18 @@
 """Observed variables: states, derived quantities and weighted sums of them."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from stoichjax.errors import InputError, unknown
 from stoichjax.fitting.design.spec import Spec
-from stoichjax.models.base import Model, states_of
+from stoichjax.models.base import Model, parameters_of, states_of
+from stoichjax.models.fitted import split_treatment
+from stoichjax.models.inspect import declared, start_names
 
-_TERM = re.compile(r"([+-]?)(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\*)?([^\W\d]\w*)")
+_TERM = re.compile(r"([+-]?)(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\*)?([^\W\d]\w*(?:\[[^\]]*\])?)")
 
 
 class Variables(NamedTuple):
@@ -24,7 +26,7 @@ class Variables(NamedTuple):
 def variables_of(model: Model, spec: Spec) -> Variables:
     """What `spec.observe` names. Its keys are parsed as sums, and never run."""
     states = states_of(model)
-    offered = jax.eval_shape(lambda model, x: model.derived(0.0, x), model, (1.0,) * len(states))
+    offered = sorted(declared(model)[0])
     known = [*states, *(name for name in offered if name not in model.categories)]
     sums = [_terms(name, known) for name in spec.observe]
     derived = tuple(name for name in known[len(states) :] if any(name in terms for terms in sums))
@@ -37,6 +39,23 @@ def variables_of(model: Model, spec: Spec) -> Variables:
     _check_scatter(spec, dict(zip(names, errors)))
     sigma_of = [names.index(spec.share_sigma[0] if name in spec.share_sigma else name) for name in names]
     return Variables(names, errors, derived, weights, sigma_of)
+
+
+def units_of(model: Model, text: str) -> str:
+    """Of a state, a derived quantity, a start or a parameter, perhaps with its treatment. Empty if there are none."""
+    states = {name: state.units for name, state in states_of(model).items()}
+    known = states | dict(model.derived_units) | {alias: states[name] for alias, name in start_names(model).items()}
+    known |= {name: about.units for name, about in parameters_of(model).items()}
+    return known.get(split_treatment(text, known)[0], "")
+
+
+def measured_units(model: Model, variables: Variables, scaled: Collection[str]) -> dict[str, str]:
+    """Those that all terms of each variable share, unless it is `scaled` by a factor."""
+    terms, found = np.array([*model.states, *variables.derived]), {}
+    for name, weights in zip(variables.names, variables.weights):
+        units = {units_of(model, term) for term in terms[weights != 0].tolist()}
+        found[name] = units.pop() if len(units) == 1 and f"{name}.factor" not in scaled else ""
+    return found
 
 
 def _check_scatter(spec: Spec, errors: dict[str, str]) -> None:

@@ -42,7 +42,7 @@ def correlations(known: Uncertainty) -> np.ndarray:
 
 
 def normal_draws(objective: Objective, u: np.ndarray, known: Uncertainty, count: int, seed: int) -> np.ndarray:
-    """Values of the unknowns from the normal approximation in their coordinates, cut at the bounds."""
+    """Coordinates of the unknowns from the normal approximation. `layout.values` cuts them at the bounds."""
     layout = objective.layout
     # An estimate that ran off to a limit has a variance that says nothing, and its draws would overflow.
     if (vague := (known.lost | (np.diag(known.covariance) > _VAGUE**2)) & (layout.kind_of != SIGMA)).any():
@@ -52,7 +52,7 @@ def normal_draws(objective: Objective, u: np.ndarray, known: Uncertainty, count:
         )
     variances, directions = np.linalg.eigh(known.covariance)
     root = (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
-    return layout.values(u + np.random.default_rng(seed).standard_normal((count, len(u))) @ root)
+    return u + np.random.default_rng(seed).standard_normal((count, len(u))) @ root
 
 
 def intervals(objective: Objective, u: np.ndarray, known: Uncertainty) -> tuple[np.ndarray, list[str]]:
