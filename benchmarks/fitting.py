@@ -94,7 +94,7 @@ def ours(arguments, repeats=1):
 
     objective = objective_for(arguments)
     with float64():
-        starts = Search(objective).choose_starts()  # this compiles
+        starts = Search(objective).choose_guesses()  # this compiles
     seconds, fit = timed(lambda: sj.fit(**arguments), repeats)
     return seconds, fit, starts[:, : len(fit.estimates)]
 

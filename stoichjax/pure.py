@@ -2,7 +2,8 @@
 
 A model is a pytree, and `model.replace(b=b)` takes traced values. Nothing here raises on a bad value: where there is
 no answer the result is NaN. Starts are arrays in the order of `model.states`. Work is in float64 whatever JAX's
-settings are; results have the float type that those settings give. A model's noise is left out.
+settings are; results have the float type that those settings give. A model's noise is left out, except
+from a likelihood.
 """
 
 import dataclasses
@@ -20,8 +21,8 @@ from jax.typing import ArrayLike
 from stoichjax.analysis import implicit
 from stoichjax.analysis.cycles import shooting
 from stoichjax.analysis.sensitivity import quantity_index
-from stoichjax.errors import InputError
-from stoichjax.models.base import Model, states_of
+from stoichjax.errors import InputError, unknown
+from stoichjax.models.base import Model, events_of, name_of, states_of
 from stoichjax.models.inspect import unpack
 from stoichjax.models.symbolic import equations
 from stoichjax.runtime import float64
@@ -33,7 +34,7 @@ from stoichjax.solve.settle.audit import audit
 from stoichjax.solve.settle.measure import settled_of
 from stoichjax.solve.trajectory import follow
 
-__all__ = ["attractor_value", "period", "trajectory"]
+__all__ = ["attractor_value", "log_likelihood", "period", "trajectory", "vector_field"]
 
 
 def trajectory(
@@ -71,6 +72,34 @@ def attractor_value(model: Model, of: str, start: ArrayLike | None = None, *, op
     values, zeros = _start(model, start)
     settings = rounds.settings_for(model, None, with_engine(options, "vmap"), shooting.RTOL)
     return _call(_attractor, dataclasses.replace(settings, zeros=zeros, may_stiffen=False), model, values, [k])
+
+
+def vector_field(t: ArrayLike, state: Array, model: Model) -> Array:
+    """The rates of the states, in the form that diffrax takes: `diffeqsolve(ODETerm(vector_field), ..., args=model)`.
+
+    It works in the type of `state`. A model with events is refused, as the rates alone would not be that model.
+    """
+    if not isinstance(model, Model) or jnp.shape(state) != (len(model.states),):
+        raise InputError("vector_field takes a time, an array with a number for each state, and the model (as args).")
+    if events_of(model):
+        raise InputError(f"{name_of(model)} has events, which a vector field cannot hold. Use pure.trajectory.")
+    state = jnp.asarray(state, jnp.result_type(float, state) if jnp.result_type(state).kind != "f" else None)
+    rates = equations.rates(model, jnp.asarray(t, state.dtype), floored(model, tuple(state)))
+    return jnp.stack(rates).astype(state.dtype)
+
+
+def log_likelihood(fit: Any, values: Mapping[str, ArrayLike] | None = None) -> Array:
+    """The log-likelihood of a fit's data at other `values` of its estimates or sigmas: {"b": 1.1, "x.sigma": 0.2}.
+
+    It is the function that the fit maximised, with its process noise. It is -inf outside the fit's bounds, and where
+    the solver fails. It is computed on the CPU, by the fit's own kernel.
+    """
+    if not hasattr(fit, "log_likelihood_function") or not isinstance(values, Mapping | None):
+        raise InputError("log_likelihood takes a fit, and a dict with values for some of its estimates.")
+    estimates, function = fit.log_likelihood_function()
+    for name in (values or {}).keys() - estimates.keys():
+        raise unknown("fitted name", name, estimates)
+    return function(jnp.array(list((estimates | dict(values or {})).values()), float))
 
 
 def _trajectory(settings: Settings, model: Model, start: Array, times: Array, t_start: Array) -> tuple[Array, Array]:

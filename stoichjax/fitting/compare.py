@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from stoichjax.errors import InputError, StoichWarning
+from stoichjax.fitting.likelihood.error_models import COUNTS
 from stoichjax.fitting.result import Fit, load_fit
 from stoichjax.fitting.uncertainty.wald import listed
 
 MAX_RIVALS = 64
-_COUNTS = ("poisson", "negative-binomial")
 
 
 def compare(*fits: Any) -> pd.DataFrame:
@@ -77,7 +77,7 @@ def matching_variables(one: Fit, other: Fit) -> dict[str, str]:
         twin = next((key for key, each in theirs.items() if each.shape == own.shape and _alike(own, each)), None)
         if twin is None:
             raise InputError(f"their values, times or limits of {column!r} differ")
-        if (error in _COUNTS) != (other.observed[twin][1] in _COUNTS):
+        if (error in COUNTS) != (other.observed[twin][1] in COUNTS):
             raise InputError(f"one takes {column!r} for counts, with probabilities, and the other gives it densities")
         found[name] = twin
         del theirs[twin]

@@ -3,11 +3,12 @@
 import dataclasses
 import json
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,7 +23,9 @@ from stoichjax.fitting.design.spec import make_spec
 from stoichjax.fitting.design.staggering import staggering_caveats
 from stoichjax.fitting.design.variables import measured_units, units_of, variables_of
 from stoichjax.fitting.likelihood.adequacy import Adequacy, adequacy
+from stoichjax.fitting.likelihood.filtered import Filtered
 from stoichjax.fitting.likelihood.objective import Objective
+from stoichjax.fitting.likelihood.particles import ParticleCheck
 from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.optimum import SAME, Optimum
 from stoichjax.fitting.treatments import Treatments
@@ -31,6 +34,7 @@ from stoichjax.fitting.uncertainty.profiles import Profile, profiles
 from stoichjax.fitting.uncertainty.wald import correlations, intervals, listed, normal_draws, uncertainty
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.fitted import StandIn
+from stoichjax.models.inspect import start_names
 from stoichjax.models.registry import from_record, record_of
 from stoichjax.models.text.model import counted_from
 from stoichjax.models.timing import clock_of
@@ -38,8 +42,9 @@ from stoichjax.results import FORMAT_VERSION as DATASET_VERSION
 from stoichjax.runtime import float64
 from stoichjax.solve.options import Options
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_DRAWN = 200_000_000  # values in one call of `draws`
+_OF_FILTER = ("noise_step", "step_error", "lead")
 SUFFIXES = (".json", ".csv")
 
 
@@ -53,17 +58,20 @@ class Fit:
         correlations: Between the estimates, as a DataFrame.
         log_likelihood: With all its constants, so that it compares across models and kinds of error.
         aic: Akaike's criterion, counting fitted sigmas. Lower is better, among fits to the same measurements.
-        converged: Whether the best start came to rest at an optimum.
-        starts, reached, failed: How many starts ran, ended at the best value, and could not be solved.
+        converged: Whether the best guess came to rest at an optimum.
+        guesses (or starts), reached, failed: How many guesses ran, ended at the best value, and could not be solved.
         series: The name of each series.
         treatments: For each series, the labels that set its parameters apart.
         observed: For each variable, its column and its kind of error.
         clock, origin: What the times are, such as "days since 2024-05-11", and the date of time 0 if there is one.
-        engine, seed: The engine that made the solves, and the seed of the starts.
+        engine, seed: The engine that made the solves, and the seed of the guesses.
+        name, parameter_count: The model's name, and the number of parameters that AIC counts.
+        units: Those of each observed variable, where the model's hold for the table too.
+        process_noise, particle_check: Whether the fit has it, and if so its log-likelihood by a particle filter.
     """
 
-    def __init__(self, objective: Objective, optimum: Optimum) -> None:
-        self._objective, self._optimum = objective, optimum
+    def __init__(self, objective: Objective, optimum: Optimum, particle_check: ParticleCheck | None = None) -> None:
+        self._objective, self._optimum, self._profiles = objective, optimum, dict[str, Profile]()
         self._known = uncertainty(objective, optimum.information)
         layout, data = objective.layout, objective.data
         ends, self._doubts = intervals(objective, optimum.u, self._known)
@@ -73,10 +81,11 @@ class Fit:
         self.sigma = _sigmas(objective, values)
         names = list(self.estimates)
         self.correlations = pd.DataFrame(correlations(self._known)[np.ix_(shown, shown)], names, names)
-        self.name, self.parameter_count, self.particle_check = name_of(objective.model), len(values), None
+        self.name, self.parameter_count, self.particle_check = name_of(objective.model), len(values), particle_check
         self.level, self.converged = objective.spec.level, optimum.converged
         self.log_likelihood, self.aic = -optimum.cost, 2 * (optimum.cost + len(values))
-        self.starts, self.reached, self.failed = len(optimum.costs), optimum.reached, int(np.isinf(optimum.costs).sum())
+        self.guesses = self.starts = len(optimum.costs)
+        self.reached, self.failed = optimum.reached, int(np.isinf(optimum.costs).sum())
         self.series = data.label(objective.spec.group)
         if len(set(self.series)) < len(self.series):
             self.series = data.label(list(data.labels))
@@ -95,12 +104,15 @@ class Fit:
         }
         self.observed = dict(zip(spec.observe, zip(spec.observe.values(), objective.variables.errors)))
         factors = [name for k, name in enumerate(layout.inputs) if k in layout.slots or (layout.base[:, k] != 1).any()]
-        self.units, self.process_noise = measured_units(objective.given_model, objective.variables, factors), False
+        self.units, self.process_noise = (
+            measured_units(objective.given_model, objective.variables, factors),
+            spec.process_noise,
+        )
         self.clock, self.origin, self.engine, self.seed = data.clock, data.origin, optimum.engine, spec.seed
 
     @cached_property
     def _adequacy(self) -> Adequacy:
-        return adequacy(self._objective, self._optimum.u, self._optimum.cost, self._optimum.accuracy)
+        return adequacy(self._objective, self._optimum.u, self.aic, self._optimum.accuracy)
 
     @property
     def poor(self) -> bool:
@@ -123,13 +135,15 @@ class Fit:
         objective = self._objective
         found = staggering_caveats(objective.layout, objective.spec, objective.data, self.series)
         found += self._adequacy.caveats + self._doubts
+        found += objective.caveats if isinstance(objective, Filtered) else []
+        found += self.particle_check.caveats if self.particle_check else []
         if not self.converged:
             found.append(
-                "The best start did not converge. It may be at the edge of the model's domain, on a kink, or in a long "
-                "flat valley. Free fewer parameters, set bounds (--bounds), or raise starts (--starts)."
+                "The best guess did not converge. It may be at the edge of the model's domain, on a kink, or in a long "
+                "flat valley. Free fewer parameters, set bounds (--bounds), or raise guesses (--guesses)."
             )
-        if self.reached == 1 < self.starts:
-            found.append("Only one start reached the best value, so a better may exist. Raise starts (--starts).")
+        if self.reached == 1 < self.guesses:
+            found.append("Only one guess reached the best value, so a better may exist. Raise guesses (--guesses).")
         return found
 
     @property
@@ -173,6 +187,26 @@ class Fit:
         """For the analyses: a treatment's model, start and first time. The caller gives what is `held` its value."""
         return self._treatments.stand_in(self._treatments.one_for(treatment, held), held)
 
+    def as_guess(self) -> tuple[Model, dict[str, float]]:
+        """For another fit: the model and the starts, with the median estimate where treatments have their own."""
+        layout, model = self._objective.layout, self.given_model
+        values, places = layout.values(self._optimum.u), layout.slots[layout.slot_of]
+        found = {layout.inputs[k]: float(np.median(values[places == k])) for k in layout.slots}
+        init = {state: found[name] for name, state in start_names(model).items() if name in found}
+        given = {name: value for name, value in self._objective.spec.init.items() if name in model.states}
+        init = {name: value for name, value in given.items() if not isinstance(value, str)} | init
+        return model.replace(**{name: found[name] for name in found.keys() & model.parameters.keys()}), init
+
+    def log_likelihood_function(self) -> tuple[dict[str, float], Callable[[Any], Any]]:
+        """For `pure.log_likelihood`: every unknown's estimate, and the log-likelihood of a vector of their values."""
+        layout = self._objective.layout
+        return dict(zip(layout.names, layout.values(self._optimum.u).tolist())), self._log_likelihood
+
+    @cached_property
+    def _log_likelihood(self) -> Callable[[Any], Any]:
+        with jax.ensure_compile_time_eval():
+            return self._objective.log_likelihood(self._optimum.accuracy, penalised=False)
+
     def has_value(self, name: str, value: float) -> bool:
         """For the analyses: whether a parameter or start has this value in some series."""
         inputs = self._objective.layout.inputs
@@ -185,13 +219,18 @@ class Fit:
     def predict(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The fitted curve of each series and variable, at `times` or at 200 times over each series.
 
-        `low` and `high` bound the curve itself, and `scatter_low` and `scatter_high` the measurements around it.
+        `low` and `high` bound the curve itself, and `scatter_low` and `scatter_high` new measurements, which
+        scatter around that uncertain curve. With process noise the curve is the smoothed state, and after the last
+        measurement its forecast.
         """
         return bands.predict(self._objective, self._optimum, self._known, self.series, times)
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
-        """Each measurement with its fitted value, and its residual in standard deviations."""
+        """Each measurement with its fitted value, and its residual in standard deviations.
+
+        With process noise `fitted` is the one-step forecast, between `forecast_low` and `forecast_high`.
+        """
         return bands.residuals(self._objective, self._optimum, self.series)
 
     def draws(self, count: int, seed: int = 0) -> pd.DataFrame:
@@ -213,8 +252,10 @@ class Fit:
         wanted = [names] if isinstance(names, str) else list(names or self.estimates)
         for name in set(wanted).difference(known):
             raise unknown("fitted name", name, known)
-        chosen = [known.index(name) for name in wanted]
-        found = dict(zip(wanted, profiles(self._objective, best.u, best.cost, self._known, best.accuracy, chosen)))
+        if new := [name for name in dict.fromkeys(wanted) if name not in self._profiles]:
+            chosen = [known.index(name) for name in new]
+            self._profiles |= zip(new, profiles(self._objective, best.u, best.cost, self._known, best.accuracy, chosen))
+        found = {name: self._profiles[name] for name in wanted}
         for name, profile in found.items():
             if (gain := profile.log_likelihood.max() - self.log_likelihood) > SAME:
                 value = profile.values[profile.log_likelihood.argmax()]
@@ -268,8 +309,9 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """What `stoichjax fit --json` prints."""
         names = "estimates intervals sigma log_likelihood aic converged level starts reached failed warnings engine"
-        names += " poor autocorrelation constant_aic seed clock origin"
-        return {name: getattr(self, name) for name in names.split()} | {"correlations": self.correlations.to_dict()}
+        names += " poor autocorrelation constant_aic seed clock origin guesses parameter_count process_noise"
+        found = {name: getattr(self, name) for name in names.split()} | {"correlations": self.correlations.to_dict()}
+        return found | ({"particle_check": self.particle_check._asdict()} if self.particle_check else {})
 
     def table(self) -> pd.DataFrame:
         """A row for each estimate and each sigma."""
@@ -278,9 +320,12 @@ class Fit:
         return pd.DataFrame(rows, columns=["name", "estimate", "low", "high"])
 
     def __repr__(self) -> str:
-        verdict = f"{self.reached} of {self.starts} starts reached the best value, and {self.failed} failed"
+        verdict = f"{self.reached} of {self.guesses} guesses reached the best value, and {self.failed} failed"
         if self.poor:
-            verdict = "The fit is POOR, so its intervals are too narrow, and agreement between starts is no assurance"
+            verdict = "The fit is POOR, so its intervals are too narrow, and agreement between guesses is no assurance"
+        if check := self.particle_check:
+            value = f"{check.log_likelihood:.2f} ± {check.standard_error:.2f}"
+            verdict = f"With process noise; a particle filter gives {value}\n{verdict}"
         return (
             f"{name_of(self._objective.model)} fitted to {len(self._objective.data.value):,} measurements in "
             f"{len(self.series)} series, with {100 * self.level:g}% intervals\n"
@@ -304,6 +349,8 @@ class Fit:
         content |= self.summary() | {"model": record_of(objective.given_model)}
         content |= {"solver": objective.settings.solver, "max_step": objective.settings.max_step}
         content |= {"spec": vars(objective.spec) | {"reading": {}}, "data": vars(objective.data)}
+        if isinstance(objective, Filtered):
+            content["filter"] = {name: getattr(objective, name) for name in _OF_FILTER}
         file.write_text(json.dumps(_strict(content | {"optimum": optimum}), allow_nan=False), encoding="utf-8")
 
 
@@ -340,16 +387,28 @@ def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:
         if data.origin and (clock := clock_of(built)) and clock.origin != data.origin:
             raise InputError(f"The fit's time 0 is {data.origin}, but that of model is {clock.origin}. Leave it out.")
         best = content["optimum"] | {name: np.array(content["optimum"][name], float) for name in ("u", "information")}
-        best |= {"costs": np.array([np.inf if cost is None else cost for cost in best["costs"]])}
+        best |= {"costs": np.array([_or_infinite(cost) for cost in best["costs"]])}
         optimum = Optimum(**best | {"accuracy": Accuracy(**best["accuracy"])})
         options = Options(solver=content["solver"], max_step=content.get("max_step"))
-        return Fit(Objective(built, spec, variables_of(built, spec), data, options), optimum)
+        objective = (Filtered if spec.process_noise else Objective)(
+            built, spec, variables_of(built, spec), data, options
+        )
+        check = None
+        if spec.process_noise:
+            vars(objective).update({name: _or_infinite(content["filter"][name]) for name in _OF_FILTER})
+            value, error, count, difference = (content["particle_check"][name] for name in ParticleCheck._fields)
+            check = ParticleCheck(_or_infinite(value, -1), _or_infinite(error), count, _or_infinite(difference, -1))
+        return Fit(objective, optimum, check)
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}.") from None
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
         raise InputError(f"'{path}' is damaged or is not a saved fit. Save one with --out FILE.json.") from None
+
+
+def _or_infinite(stored: Any, sign: int = 1) -> float:
+    return sign * np.inf if stored is None else float(stored)
 
 
 def _observations(stored: dict[str, Any]) -> Observations:

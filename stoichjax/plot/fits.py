@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -108,7 +109,7 @@ def comparison(
         curves = curves.assign(time=np.polyval(np.polyfit(_span(theirs), _span(ours), 1), curves["time"]))
         for twin, row in zip(matching_variables(finest, rival).values(), rows):
             for own, ax in zip(treatments.values(), row):
-                held = theirs["series"][theirs["row"].isin(ours["row"][ours["series"].isin(own)])]
+                held = _holding(theirs, Counter(ours["value"][ours["series"].isin(own)]))
                 chosen = curves[(curves["variable"] == twin) & curves["series"].isin(held)]
                 for _, curve in chosen.groupby("series"):
                     style: dict[str, Any] = {"ls": "--", "lw": 0.7} if rival.process_noise else {"lw": 1.1}
@@ -241,6 +242,12 @@ def _small_panels(page: Page, names: list[str]) -> list[Axes]:
 
 def _ends(values: Any) -> tuple[float, float]:
     return float(np.min(values)), float(np.max(values))
+
+
+def _holding(points: pd.DataFrame, values: Counter[float]) -> list[Any]:
+    """The series that have these values, or some of them and no others. Rivals may name and group them differently."""
+    own = {name: Counter(each) for name, each in points.groupby("series")["value"]}
+    return [name for name, each in own.items() if each <= values or values <= each]
 
 
 def _span(points: pd.DataFrame) -> tuple[float, float]:

@@ -17,12 +17,12 @@ LONG = np.linspace(0, 15, 80)
 
 def test_streaks_in_the_residuals_are_reported_and_agreement_is_then_no_assurance():
     table = tank(days=LONG, sigma=0.03)
-    assert "8 of 8 starts reached" in repr(fit(table))
+    assert "8 of 8 guesses reached" in repr(fit(table))
     with pytest.warns(sj.StoichWarning, match="strongly autocorrelated.*intervals are too narrow"):
         result = fit(table.assign(algae=table["algae"] * np.exp(0.2 * np.sin(2 * LONG))))
     residual = result.residuals["residual"]
     assert result.autocorrelation["x"] == pytest.approx(residual.autocorr(), abs=0.01)
-    assert result.summary()["poor"] and "starts reached" not in repr(result) and "POOR" in repr(result)
+    assert result.summary()["poor"] and "guesses reached" not in repr(result) and "POOR" in repr(result)
 
 
 def test_independent_errors_are_not_reported():

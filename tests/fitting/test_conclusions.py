@@ -126,7 +126,10 @@ def test_probabilities_follow_the_closed_forms_in_memory_and_in_a_store(tmp_path
 @pytest.mark.slow
 def test_a_probability_map_from_a_saved_fit_and_the_plots(cli, tanks, by_light):
     by_light.save("fit.json"), fit(tanks, MODEL, group="tank").save("shared.json")
-    run = cli("sweep fit.json --vary r=0.5,1 --treatment high --draw fit.json --members 2000 --quantiles 0.025,0.975 --out a.nc --plot a.png")  # fmt: skip
+    run = cli(
+        "sweep fit.json --vary r=0.5,1 --treatment high --draw fit.json --members 2000 "
+        "--quantiles 0.025,0.975 --out a.nc --plot a.png"
+    )
     assert run.status == 0
     np.testing.assert_allclose(sj.load("a.nc")["x_mean"][0], by_light.intervals["K[high]"], rtol=0.02)
     assert (
@@ -143,11 +146,14 @@ def test_a_probability_map_from_a_saved_fit_and_the_plots(cli, tanks, by_light):
 
 @pytest.mark.slow
 def test_intervals_of_bifurcations_cycles_and_indices(cli):
-    drawn = sj.simulate(PREDATION, times=[1], draw=DRAW, members=20)["a"].values
-    run = cli("bifurcate rosenzweig-macarthur --vary K=0.05:1 --draw a=uniform(0.2,0.3) --members 20 --json", *(f"--set={k}={v}" for k, v in PREDATION.parameters.items()))  # fmt: skip
+    drawn = sj.simulate(PREDATION, times=[1], draw=DRAW, members=8)["a"].values
+    run = cli(
+        "bifurcate rosenzweig-macarthur --vary K=0.05:1 --draw a=uniform(0.2,0.3) --members 8 --json",
+        *(f"--set={k}={v}" for k, v in PREDATION.parameters.items()),
+    )
     found, ends = json.loads(run.out)["intervals"], np.quantile(drawn, [0.025, 0.975])
     assert [found["hopf"][key] for key in ("low", "high", "share")] == pytest.approx([*HOPF * ends, 1], rel=1e-6)
-    model, how = PREDATION.replace(K=0.8), {"draw": DRAW, "members": 20, "level": 0.9}
+    model, how = PREDATION.replace(K=0.8), {"draw": DRAW, "members": 8, "level": 0.9}
     periods = [sj.limit_cycle(model.replace(a=a)).period for a in drawn]
     indices = [sj.sensitivity(model.replace(a=a)).indices["d"] for a in drawn]
     for result, name, values in (

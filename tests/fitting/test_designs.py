@@ -151,7 +151,7 @@ def test_runs_are_seeded():
     assert fit(tank(), seed=5).summary() == fit(tank(), seed=5).summary()
     how = {"model": Logistic(), "data": tank(), "time": "day", "observe": {"x": "algae"}, "free": FREE}
     with float64():
-        first, again, other = (Search(objective_for(how | {"seed": seed})).choose_starts() for seed in (5, 5, 6))
+        first, again, other = (Search(objective_for(how | {"seed": seed})).choose_guesses() for seed in (5, 5, 6))
     assert (first == again).all() and (first[1:, :3] != other[1:, :3]).mean() > 0.9
 
 

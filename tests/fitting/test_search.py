@@ -166,7 +166,7 @@ def test_the_samplers_likelihood_is_the_searchs(objective):
     values = np.array([0.6, 4, 0.3, 0.2, 0.1, 0.2])
     score = objective(np.log(values)[None], TIGHT)
     with float64():
-        value, gradient = jax.jit(jax.value_and_grad(posterior.log_likelihood(objective, TIGHT)))(values)
+        value, gradient = jax.jit(jax.value_and_grad(objective.log_likelihood(TIGHT, True)))(values)
     assert float(value) == pytest.approx(-score.cost[0], rel=1e-9)
     np.testing.assert_allclose(np.asarray(gradient) * values, -score.gradient[0], rtol=1e-7)
 

@@ -1,6 +1,5 @@
 """What an experiment fixes: starts, as numbers or formulas, and the starts and parameters of single treatments."""
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,11 +9,10 @@ import numpy as np
 from stoichjax.errors import InputError, unknown
 from stoichjax.fitting.design.spec import Spec
 from stoichjax.models.base import Model, states_of, switches_of
+from stoichjax.models.fitted import split_treatment
 from stoichjax.models.inspect import start_names
 from stoichjax.models.text.expression import Formula, parse
 from stoichjax.solve.coordinates import field
-
-_KEY = re.compile(r"(.+?)\s*(?:\[\s*(.+?)\s*\])?")
 
 
 class Start(NamedTuple):
@@ -41,7 +39,7 @@ class Fixed(NamedTuple):
 def fixed_of(model: Model, fixed: Mapping[str, float]) -> list[Fixed]:
     found = []
     for key, value in fixed.items():
-        name, treatment = _split(key)
+        name, treatment = split_treatment(key, model.parameters)
         if treatment is None:
             raise InputError(f"fixed takes a parameter and its treatment, such as {name}[low], but has {key!r}.")
         if name in switches_of(model):
@@ -51,16 +49,12 @@ def fixed_of(model: Model, fixed: Mapping[str, float]) -> list[Fixed]:
     return found
 
 
-def _split(key: str) -> tuple[str, str | None]:
-    return (match[1], match[2]) if (match := _KEY.fullmatch(key)) else (key, None)
-
-
 def starts_of(model: Model, init: Mapping[str, float | str]) -> list[Start]:
     """The entries of `init`, with those for all series first, so that those for a treatment replace them."""
     states, aliases = states_of(model), start_names(model)
     found = []
     for key, value in init.items():
-        name, treatment = _split(key)
+        name, treatment = split_treatment(key, [*states, *aliases])
         state = name if name in states else aliases.get(name)
         if state is None:
             raise unknown("state", name, states)

@@ -16,9 +16,10 @@ from stoichjax.fitting.design.initial import Start, fixed_of, starts_of
 from stoichjax.fitting.design.observations import Observations, natural
 from stoichjax.fitting.design.spec import Spec
 from stoichjax.fitting.design.variables import Variables
-from stoichjax.models.base import Model, Parameter, Values, parameters_of, states_of
+from stoichjax.models.base import Model, Parameter, Values, noise_of, parameters_of, states_of
 from stoichjax.models.covariates import SERIES
-from stoichjax.models.inspect import start_names, start_of, unpack
+from stoichjax.models.fitted import split_treatment
+from stoichjax.models.inspect import start_names, start_of, unpack, with_values
 from stoichjax.models.text.expression import Formula, Node, evaluate
 from stoichjax.runtime import float64
 
@@ -101,8 +102,30 @@ def computed_starts(model: Model, start: Values, formulas: Formulas, applies: An
     return tuple(found)
 
 
+def with_elements(spec: Spec, model: Model) -> Spec:
+    """With the model's own spelling of each element, and with every element for a bare name such as K of K[P,green]."""
+    known = [*model.parameters, *start_names(model)]
+
+    def named(text: str) -> list[str]:
+        name, treatment = split_treatment(text, known)
+        return [each for each in known if each.startswith(f"{text}[")] or [text if treatment else name]
+
+    def spread(given: dict[str, Any]) -> dict[str, Any]:  # an element's own entry takes the place of the bare name's
+        return {name: given[text] for text in sorted(given, key=lambda text: "[" in text) for name in named(text)}
+
+    free = list(dict.fromkeys(name for text in spec.free for name in named(text)))
+    return dataclasses.replace(
+        spec, free=free, by=spread(spec.by), bounds=spread(spec.bounds), columns=spread(spec.columns)
+    )
+
+
 def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) -> Layout:
     about = parameters_of(model)
+    for name in about.keys() & {*spec.free, *spec.by} if spec.process_noise else ():
+        # A strength of noise acts by its square, so the search could never leave a first guess of 0.
+        sets_noise = noise_of(with_values(model, {name: 1.0})) != noise_of(with_values(model, {name: 2.0}))
+        if sets_noise and model.parameters[name] == 0 and about[name].sign == "any":
+            about[name] = about[name]._replace(sign="non-negative")
     for name, state in zip(start_names(model), states_of(model).items()):
         about[name] = Parameter(state[0], sign="any" if state[1].signed else "non-negative")
     about |= {f"{v}.{role}": Parameter(v, sign="positive") for role in ("factor", "sigma") for v in variables.names}
@@ -155,6 +178,8 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
 
 
 def _fitted(spec: Spec, variables: Variables, inputs: list[str], data: Observations) -> set[str]:
+    if not (spec.free or spec.by):
+        raise InputError('Say what to estimate: give free=["b", "x0"] (--free b,x0).')
     counted = {f"{name}.sigma" for name, error in zip(variables.names, variables.errors) if error == "poisson"}
     known = {f"{name}.sigma" for name in (*spec.sigma, *spec.sd, *spec.share_sigma[1:])}
     for name in (*spec.free, *spec.by, *data.settings, *spec.bounds, *known):

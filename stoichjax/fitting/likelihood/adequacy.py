@@ -45,14 +45,15 @@ class Adequacy(NamedTuple):
         return found
 
 
-def adequacy(objective: Objective, u: np.ndarray, cost: float, accuracy: Accuracy) -> Adequacy:
+def adequacy(objective: Objective, u: np.ndarray, aic: float, accuracy: Accuracy) -> Adequacy:
     data, variables = objective.data, objective.variables
-    link, sigma = objective.fitted(u, accuracy)
+    link, sigma, variance = objective.fitted(u, accuracy)
     correlations, streaky, constant_aic = {}, [], 0.0
     for v, (name, kind) in enumerate(zip(variables.names, variables.errors)):
-        # A censored value has no residual, only a bound on one.
+        # A censored value's residual is only an expectation, and a row of them would seem a streak.
         own = (data.variable == v) & ~data.censored
-        residual = error_models.standardized(kind, data.value[own], link[own], sigma[own])
+        forecast = error_models.widened(kind, link[own], sigma[own], variance[own])
+        residual = error_models.standardized(*forecast, data.value[own])
         correlations[name], pairs = lag_one(residual, data.series[own], data.time[own])
         misfit = np.abs(error_models.from_link(kind, link[own]) - data.value[own])
         exact = misfit.max(initial=0) <= _EXACT * np.abs(data.value[own]).max(initial=0)
@@ -63,7 +64,7 @@ def adequacy(objective: Objective, u: np.ndarray, cost: float, accuracy: Accurac
         ):
             streaky.append(name)
         constant_aic += _constant_aic(objective, v, sigma)
-    return Adequacy(correlations, streaky, 2 * (cost + len(u)), constant_aic)
+    return Adequacy(correlations, streaky, aic, constant_aic)
 
 
 def lag_one(residual: np.ndarray, series: np.ndarray, time: np.ndarray) -> tuple[float, int]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
+COUNTS = ("poisson", "negative-binomial")
 TINY = 1e-300  # a fitted value that has a logarithm is no smaller
 _HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 
@@ -65,21 +66,40 @@ def slopes(kind: str, value: np.ndarray, censored: np.ndarray, link: np.ndarray,
     if not censored.any():
         return seen
     z = censored * z
-    hazard = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+    hazard = _hazard(z)
     bend = np.clip(hazard * (hazard + z), 0, 1)
     beyond = Slopes(censored * hazard / sigma, hazard * z, bend / sigma**2, censored * bend * z / sigma, bend * z**2)
     return Slopes(*(np.where(censored, a, b) for a, b in zip(beyond, seen)))
 
 
-def standardized(kind: str, value: np.ndarray, link: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Residuals in standard deviations; Pearson's for counts."""
-    if kind in ("normal", "lognormal"):
-        return (link_of(kind, value) - link) / sigma
+def _hazard(z: np.ndarray) -> np.ndarray:
+    """Minus the mean of a standard normal number, given that it lies below `z`."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+
+
+def widened(kind: str, link: np.ndarray, sigma: Any, variance: Any) -> tuple[str, np.ndarray, Any]:
+    """The kind, link and sigma of measurements around a link that is itself uncertain, with this variance.
+
+    For counts it is the negative binomial with the right mean and variance.
+    """
+    if kind not in COUNTS:
+        return kind, link, np.sqrt(sigma**2 + variance)
+    if not np.any(variance):
+        return kind, link, sigma
+    extra = np.expm1(variance + (0.0 if kind == "poisson" else np.log1p(sigma**2)))
+    return "negative-binomial", link + variance / 2, np.sqrt(extra + 1e-12)
+
+
+def standardized(kind: str, link: np.ndarray, sigma: np.ndarray, value: np.ndarray, censored: Any = 0) -> np.ndarray:
+    """Residuals in standard deviations; Pearson's for counts. A censored value has the mean of those it could have."""
+    if kind not in COUNTS:
+        z = (link_of(kind, value) - link) / sigma
+        return np.where(censored, -censored * _hazard(censored * z), z)
     mean = np.exp(link)
     return (value - mean) / np.sqrt(mean + (0.0 if kind == "poisson" else sigma * mean) ** 2)
 
 
-def quantile(kind: str, probability: float, link: np.ndarray, sigma: Any) -> np.ndarray:
+def quantile(kind: str, link: np.ndarray, sigma: Any, probability: float) -> np.ndarray:
     """The value that measurements stay below with this probability."""
     if kind == "poisson":
         return stats.poisson.ppf(probability, np.exp(link))

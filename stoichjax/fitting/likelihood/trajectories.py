@@ -5,6 +5,7 @@ The program does not depend on the data, so a model compiles once for each choic
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +48,7 @@ class Accuracy(NamedTuple):
     steps: int  # the budget for each 24 output times
 
     def applied_to(self, settings: Settings, stops: int, times: int) -> Settings:
-        steps = min(self.steps * _budgets(times) + _STEPS_FOR_A_STOP * stops, 10**9)
+        steps = min(self.steps * budgets(times) + _STEPS_FOR_A_STOP * stops, 10**9)
         return dataclasses.replace(settings, rtol=self.rtol, atol=self.atol, max_steps=steps)
 
 
@@ -69,20 +70,29 @@ class Flow(NamedTuple):
     steps: np.ndarray  # of each run, for each 24 output times
 
 
+def inputs_in(model: Model, row: Any, formulas: Formulas = (), applies: Any = None) -> tuple[Model, Values, Any]:
+    """The model and the start of a row of inputs, and the rest of it, which begins with the unit factors."""
+    size = len(model.parameters) + len(model.states)
+    model, start = unpack(model, row[:size])
+    return model, computed_starts(model, start, formulas, applies), row[size:]
+
+
+def means_of(model: Model, wanted: Wanted, factors: Any, t: Any, state: Values) -> list[Any]:
+    """What a measurement of each variable would be without error."""
+    found = equations.derived(model, t, floored(model, state)) if wanted.derived else {}
+    terms = [*state, *(found[name] for name in wanted.derived)]
+    return [factor * combine(weights, terms) for factor, weights in zip(factors, wanted.weights)]
+
+
 def links(model: Model, settings: Settings, wanted: Wanted, run: Run) -> Any:
     """The link of each variable at the sorted times of one run, and its number of steps. Forward-differentiable."""
-    size = len(model.parameters) + len(model.states)
-    (model, start), factors = unpack(model, run.row[:size]), run.row[size:]
-    start = computed_starts(model, start, wanted.formulas, run.applies)
+    model, start, factors = inputs_in(model, run.row, wanted.formulas, run.applies)
     first, logged = depart(model, start, run.t_start, settings)
 
     def on_to(integrator: loop.Integrator, sampling: Any) -> Any:
         t, asked, targets = sampling
         integrator, state = onward(model, integrator, logged, t, settings, rough=True)
-        found = equations.derived(model, t, floored(model, state)) if wanted.derived else {}
-        terms = [*state, *(found[name] for name in wanted.derived)]
-        means = [factor * combine(weights, terms) for factor, weights in zip(factors, wanted.weights)]
-        z = integrator.z
+        z, means = integrator.z, means_of(model, wanted, factors, t, state)
         for v, mean in enumerate(means if run.gain is not None else ()):
             z = _nudged(model, z, logged, wanted.weights[v], wanted.errors[v], mean, factors[v], targets[v], run.gain)
         z = choose(control.in_domain(model, z, logged), z, integrator.z)
@@ -120,16 +130,21 @@ def _nudged(
 
 def with_slopes(model: Model, settings: Settings, wanted: Wanted, run: Run) -> Any:
     """`links`, with the derivatives after the values."""
+    return pushed(lambda row: links(model, settings, wanted, run._replace(row=row)), run.row, wanted.moving)
 
-    def solve(moving: tuple[Array, ...]) -> Any:
-        changed = dict(zip(wanted.moving, moving))
-        return links(model, settings, wanted, run._replace(row=[changed.get(k, x) for k, x in enumerate(run.row)]))
+
+def pushed(function: Callable[[Any], Any], row: Any, moving: tuple[int, ...]) -> Any:
+    """The first result of `function(row)`, its derivatives by the places `moving`, and the second result."""
+
+    def solve(values: tuple[Array, ...]) -> Any:
+        changed = dict(zip(moving, values))
+        return function([changed.get(k, x) for k, x in enumerate(row)])
 
     def push(direction: Array) -> Any:
-        return jax.jvp(solve, (tuple(run.row[k] for k in wanted.moving),), (tuple(direction),), has_aux=True)
+        return jax.jvp(solve, (tuple(row[k] for k in moving),), (tuple(direction),), has_aux=True)
 
     # With nothing to differentiate by, one empty direction keeps the results' form.
-    return jax.vmap(push, out_axes=(None, 1, None))(jnp.eye(len(wanted.moving) or 1, len(wanted.moving)))
+    return jax.vmap(push, out_axes=(None, 1, None))(jnp.eye(len(moving) or 1, len(moving)))
 
 
 def flows(model: Model, settings: Settings, wanted: Wanted, accuracy: Accuracy, runs: Run) -> Flow:
@@ -139,8 +154,8 @@ def flows(model: Model, settings: Settings, wanted: Wanted, accuracy: Accuracy, 
         with_slopes, model, accuracy.applied_to(settings, wanted.stops, count), runs, shared=(wanted,)
     )
     slopes = [each[:, :count, : len(wanted.moving)] for each in slopes]
-    return Flow([each[:, :count] for each in found], slopes, steps / _budgets(count))
+    return Flow([each[:, :count] for each in found], slopes, steps / budgets(count))
 
 
-def _budgets(times: int) -> int:
+def budgets(times: int) -> int:
     return math.ceil(times / _TIMES_IN_A_BUDGET)

@@ -9,7 +9,7 @@ _ROUGH_RTOL = 1e-5
 # Steps are counted for each 24 output times.
 _STIFF_STEPS = 3000  # from here on the stiff solver is tried
 _LEAST_BUDGET, _BLIND_BUDGET = 500, 1500  # the second is for when the first guess cannot be solved
-_HEADROOM = 5  # a start that needs more than this many times the steps of the best is astray, and would waste time
+_HEADROOM = 5  # a guess that needs more than this many times the steps of the best is astray, and would waste time
 _FINE_FACTOR = 30  # of the budget, for the answer's tighter tolerance
 _STIFF_GAIN = 3  # a stiff step costs about this many explicit ones
 

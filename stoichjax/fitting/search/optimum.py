@@ -1,7 +1,7 @@
 """The search for the best optimum. docs/methods/fitting.md has the reasons for its stages.
 
 An oscillating model fits a long series at many wrong periods, and a flat line fits better than most of them. So each
-start first descends on easier problems, which turn into the real one stage by stage. Most starts have their state
+guess first descends on easier problems, which turn into the real one stage by stage. Most guesses have their state
 *nudged* towards each measurement, by a gain that falls to zero. The others see a horizon that doubles.
 """
 
@@ -14,17 +14,20 @@ import numpy as np
 from stoichjax.errors import NoAnswerError
 from stoichjax.fitting.design.layout import PARAMETER, SIGMA, START
 from stoichjax.fitting.likelihood.adequacy import adequacy
+from stoichjax.fitting.likelihood.callback import differentiable
+from stoichjax.fitting.likelihood.filtered import Filtered
 from stoichjax.fitting.likelihood.objective import Objective, Score, assemble
 from stoichjax.fitting.likelihood.trajectories import Accuracy, can_nudge
 from stoichjax.fitting.search.descent import Descent, levenberg_marquardt, newton_step, projected
 from stoichjax.fitting.search.effort import Effort
-from stoichjax.fitting.search.starts import candidates, hops, with_factors
+from stoichjax.fitting.search.guesses import candidates, hops, with_factors
+from stoichjax.fitting.search.optimizers import minimize
 from stoichjax.fitting.search.units import rescaling
 from stoichjax.models.inspect import start_of
 from stoichjax.solve.engines import Engine
 
-SAME = 0.05  # starts whose log-likelihoods are this close reached the same value
-_CANDIDATES = 4  # drawn for each start
+SAME = 0.05  # guesses whose log-likelihoods are this close reached the same value
+_CANDIDATES = 4  # drawn for each guess
 _SHORTEST_HORIZON = 5  # sampling times
 _SCREENING_HORIZON = 16
 _FIRST_GAIN, _LAST_MEMORY = 0.8, 0.4  # the last gain forgets a misfit over this share of a series
@@ -33,7 +36,7 @@ _STRAGGLERS = 0.3  # the share of the points that a stage does not wait for, as 
 _PULL = 0.3  # weakly keeps in place what an easier problem says nothing about
 _LEAST_SIGMA = 1 / 250  # of its first guess, until polishing: a smaller one would fit the solver's error
 _ROUND = 40  # iterations, after which the choice of solver is looked at again
-_ASSURING_SHARE = 0.25  # of the starts; if fewer agree, or the fit is poor, the search hops on
+_ASSURING_SHARE = 0.25  # of the guesses; if fewer agree, or the fit is poor, the search hops on
 _MOST_HOPS, _PATIENCE_IF_RUGGED, _PATIENCE_IF_POOR = 20, 4, 2  # rounds
 _PARENTS, _POLISHED = 4, 4
 _POLISHING_MARGIN = 2.0  # of log-likelihood, by which the search's tolerance might misjudge a point
@@ -45,7 +48,7 @@ class Optimum(NamedTuple):
     cost: float
     information: np.ndarray
     converged: bool
-    costs: np.ndarray  # where each start ended, at the search's tolerance
+    costs: np.ndarray  # where each guess ended, at the search's tolerance
     reached: int
     accuracy: Accuracy
     engine: str = "vmap"  # the only one when the first fits were saved
@@ -65,32 +68,31 @@ class Points(NamedTuple):
         return Points(self.u[chosen], self.cost[chosen])
 
 
-def search(objective: Objective, report: Callable[[str], None]) -> Optimum:
-    """Run every start. If the model proves stiff, this changes the solver in `objective.settings`."""
+def search(objective: Objective, report: Callable[[str], None], optimizer: Any = None) -> Optimum:
+    """Run every guess. If the model proves stiff, this changes the solver in `objective.settings`."""
     report("Compiling")
+    if isinstance(objective, Filtered):
+        objective.lead = objective.interval * objective.starts_measured().any()
     run = Search(objective)
     report("Searching")
-    starts = run.choose_starts()
-    ends = run.descend(np.vstack([run.eased(starts, np.zeros(len(starts), int)), run.guess]))
+    guesses = run.choose_guesses()
+    ends = run.descend(np.vstack([run.eased(guesses, np.zeros(len(guesses), int)), run.guess]), optimizer)
     if not np.isfinite(ends.cost).any():
         raise _gave_up()
     found = ends
-    if len(starts) > 1 and (patience := run.patience(ends)):
+    if len(guesses) > 1 and (patience := run.patience(ends)):
         report("Searching around the best points")
         found = run.hop(ends, patience)
     report("Polishing")
     final = run.polish(found.joined(run.visited))
     best = int(final.score.cost.argmin())
-    u, cost = final.u[best], float(final.score.cost[best])
-    if not np.isfinite(cost):
+    if not np.isfinite(final.score.cost[best]):
         raise _gave_up()
-    ends.cost[0] = min(ends.cost[0], ends.cost[-1])  # the guess is one start, which went two ways
+    ends.cost[0] = min(ends.cost[0], ends.cost[-1])  # the first guess went two ways
     ends = Points(ends.u[:-1], ends.cost[:-1])
-    costs = np.pad(np.sort(ends.cost), (0, objective.spec.starts - len(starts)), constant_values=np.inf)
-    information = assemble(final.score.curvature[best : best + 1], objective.index, len(u))[0]
-    converged = bool(_converged(objective, final, run.box)[best])
-    reached = run.count_agreeing(ends, u, [cost, found.cost.min()])
-    return Optimum(u, cost, information, converged, costs, reached, run.effort.fine, Engine().name(objective.settings))
+    costs = np.pad(np.sort(ends.cost), (0, objective.spec.guesses - len(guesses)), constant_values=np.inf)
+    reached = run.count_agreeing(ends, final.u[best], [final.score.cost[best], found.cost.min()])
+    return run.concluded(final, costs, reached)
 
 
 class Search:
@@ -109,8 +111,10 @@ class Search:
         stages = 1 + int(max(0, math.log2(self.ticks / _SHORTEST_HORIZON)))
         self.horizons = 0.5 ** np.arange(stages)[::-1]
         self.gains = np.geomspace(_FIRST_GAIN, min(_FIRST_GAIN, 1 / (_LAST_MEMORY * self.ticks)), stages)
-        self.nudges = any(can_nudge(objective.model, weights) for weights in objective.wanted.weights)
-        count = objective.spec.starts
+        self.nudges = objective.spec.process_noise or any(
+            can_nudge(objective.model, w) for w in objective.wanted.weights
+        )
+        count = objective.spec.guesses
         self.near = (count + 3) // 4
         self.pool = candidates(
             objective, self.guess, rescaling(objective, self.guess), self.near, _CANDIDATES * max(count, 16), self.rng
@@ -123,20 +127,20 @@ class Search:
             self.visited = Points(u[[best]], costs[[best]])
         return score
 
-    def choose_starts(self) -> np.ndarray:
+    def choose_guesses(self) -> np.ndarray:
         """The guess and the points near it, then the far ones that best match the data's slopes. All can be solved."""
         costs = self.score(self.pool, min(1.0, _SCREENING_HORIZON / self.ticks), _FIRST_GAIN).cost
         if not np.isfinite(costs).any():
             _check_domain(self.objective, self.guess)
             raise _gave_up()
         rank = np.where((np.arange(len(costs)) < self.near) & np.isfinite(costs), -np.inf, costs)
-        return self.pool[np.argsort(rank, kind="stable")[: min(self.objective.spec.starts, np.isfinite(costs).sum())]]
+        return self.pool[np.argsort(rank, kind="stable")[: min(self.objective.spec.guesses, np.isfinite(costs).sum())]]
 
     def eased(self, u: np.ndarray, joins: np.ndarray) -> np.ndarray:
         """Descend through the easier problems, each point from the stage at which it `joins`."""
         u, place = u.copy(), np.arange(len(u))
         nudged = self.nudges & (place % 4 != 3)
-        # Some starts begin at a longer horizon, or they would all follow the same few early values.
+        # Some guesses begin at a longer horizon, or they would all follow the same few early values.
         joins = np.maximum(joins, np.where(~nudged & (place // 4 % 2 == 1), place // 8 % len(self.horizons), 0))
         held = np.where(self.is_sigma, u[None], self.box[:, None])
         for stage, (reach, gain) in enumerate(zip(self.horizons, self.gains)):
@@ -154,22 +158,26 @@ class Search:
                 ).u
         return u
 
-    def descend(self, u: np.ndarray) -> Points:
+    def descend(self, u: np.ndarray, optimizer: Any = None) -> Points:
         """Descend on the real problem, with every sigma free."""
+        if optimizer is not None:
+            u = minimize(optimizer, differentiable(lambda points: self.score(points)[:2]), u, self.coarse)
+            return Points(u, self.score(u).cost)
         found = self._in_rounds(self.score, lambda: self.effort.rough, u, self.coarse, rounds=2, tolerance=2e-4)
         return Points(found.u, found.score.cost)
 
     def patience(self, ends: Points) -> int:
-        """How many rounds of hops may go without a gain. None are needed if many starts agree on a good fit."""
+        """How many rounds of hops may go without a gain. None are needed if many guesses agree on a good fit."""
         best = ends.cost.argmin()
         agreeing = self.count_agreeing(ends, ends.u[best], [ends.cost[best]])
-        if agreeing < max(2, _ASSURING_SHARE * self.objective.spec.starts):
+        if agreeing < max(2, _ASSURING_SHARE * self.objective.spec.guesses):
             return _PATIENCE_IF_RUGGED
-        return _PATIENCE_IF_POOR * adequacy(self.objective, ends.u[best], ends.cost[best], self.effort.rough).is_poor
+        aic = 2 * (ends.cost[best] + len(self.guess))
+        return _PATIENCE_IF_POOR * adequacy(self.objective, ends.u[best], aic, self.effort.rough).is_poor
 
     def hop(self, found: Points, patience: int) -> Points:
         """Start again from around the best optima, for as long as that finds better ones."""
-        count, idle = self.objective.spec.starts // 2, 0
+        count, idle = self.objective.spec.guesses // 2, 0
         for _ in range(_MOST_HOPS):
             leaders = found.distinct()
             parents = leaders.u[np.minimum(self.rng.geometric(0.5, count), min(_PARENTS, len(leaders.u))) - 1]
@@ -181,25 +189,46 @@ class Search:
                 break
         return found
 
-    def polish(self, found: Points) -> Descent:
-        """Descend at the answer's tolerance from the best points, and from any other that beats where they end."""
+    def finely(self, u: np.ndarray) -> Descent:
+        """Descend at the answer's tolerance."""
 
         def score(u: np.ndarray) -> Score:
             return self.objective(u, self.effort.fine)
 
-        def descent(u: np.ndarray) -> Descent:
-            return self._in_rounds(score, lambda: self.effort.fine, u, self.box, rounds=4, tolerance=1e-9)
+        return self._in_rounds(score, lambda: self.effort.fine, u, self.box, rounds=4, tolerance=1e-9)
 
+    def polish(self, found: Points) -> Descent:
+        """Descend finely from the best points, and from any other that beats where they end."""
         leaders = found.distinct()
         count = min(_POLISHED, int((leaders.cost < leaders.cost[0] + _POLISHING_MARGIN).sum()))
-        final = descent(leaders.u[:count])
+        final = self.finely(leaders.u[:count])
         rest = leaders.u[count:][leaders.cost[count:] < final.score.cost.min()][: 2 * _POLISHED]
         rivals = np.vstack([self.guess, self.visited.u, rest])
-        rivals = rivals[score(rivals).cost < final.score.cost.min()]
-        return descent(rivals) if len(rivals) else final
+        rivals = rivals[self.objective(rivals, self.effort.fine).cost < final.score.cost.min()]
+        return self.finely(rivals) if len(rivals) else final
+
+    def concluded(self, final: Descent, costs: np.ndarray, reached: int) -> Optimum:
+        objective = self.objective
+        final = self._with_filter_settled(objective, final) if isinstance(objective, Filtered) else final
+        best = int(final.score.cost.argmin())
+        u, cost, engine = final.u[best], float(final.score.cost[best]), Engine().name(objective.settings)
+        information = assemble(final.score.curvature[best : best + 1], objective.index, len(u))[0]
+        converged = bool(_converged(objective, final, self.box)[best])
+        return Optimum(u, cost, information, converged, costs, reached, self.effort.fine, engine)
+
+    def _with_filter_settled(self, objective: Filtered, final: Descent) -> Descent:
+        """Make the starts exact unless a sigma then collapses onto them, and the noise's step short enough."""
+        if lead := objective.lead:
+            objective.lead = 0.0
+            exact = self.finely(final.u[[final.score.cost.argmin()]])
+            collapsed = (exact.u[0] < self.guess + math.log(_LEAST_SIGMA)) & objective.starts_measured()
+            objective.lead, final = (lead, final) if collapsed.any() or np.isinf(exact.score.cost[0]) else (0.0, exact)
+        while objective.refine(u := final.u[[final.score.cost.argmin()]], self.effort.fine):
+            final = self.finely(u)
+        return final
 
     def count_agreeing(self, ends: Points, u: np.ndarray, costs: list[float]) -> int:
-        # With almost no scatter, the search's own error sets apart the values of starts that ended at one point.
+        # With almost no scatter, the search's own error sets apart the values of guesses that ended at one point.
         together = np.abs(ends.u - u)[:, ~self.is_sigma].max(axis=1, initial=0) < 1e-3
         alike = (np.abs(ends.cost[:, None] - costs) <= SAME).any(axis=1)
         return max(1, int(((alike | together) & np.isfinite(ends.cost)).sum()))
@@ -249,6 +278,6 @@ def _check_domain(objective: Objective, guess: np.ndarray) -> None:
 
 def _gave_up() -> NoAnswerError:
     return NoAnswerError(
-        "The solver gave up on every start of the search. Check that the units of the data are the model's (--factor), "
+        "The solver gave up on every guess of the search. Check that the units of the data are the model's (--factor), "
         "set parameters nearer to the truth (--set), raise max_steps (--max-steps) or choose another solver (--solver)."
     )

@@ -1,21 +1,20 @@
 """Posterior sampling with BlackJAX's NUTS."""
 
+import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.fitting.design.layout import Layout
-from stoichjax.fitting.likelihood import error_models
-from stoichjax.fitting.likelihood.objective import Measured, Objective, in_threads
-from stoichjax.fitting.likelihood.trajectories import Accuracy, Run, links
+from stoichjax.fitting.likelihood.objective import Objective
+from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.optimum import Optimum
 from stoichjax.models.distributions import Distribution, parse_distribution
 
@@ -55,52 +54,6 @@ def priors_for(layout: Layout, given: Mapping[str, Any] | None) -> tuple[list[Di
             raise InputError(f"The prior of {name}, {prior}, lies outside its bounds, {low:g} to {high:g}.")
         priors.append(prior)
     return priors, defaulted
-
-
-def log_likelihood(objective: Objective, accuracy: Accuracy) -> Callable[[Any], Any]:
-    """The log-likelihood as one pure function of the unknowns' values, for `jit` and `grad`."""
-    layout, data, leader = objective.layout, objective.data, objective.leader
-    settings, count = (
-        accuracy.applied_to(objective.settings, objective.wanted.stops, objective.times.shape[1]),
-        len(objective.variables.names),
-    )
-    fixed = layout.base[leader], layout.active[leader], layout.applies[leader], data.first_time[leader]
-    sampled = objective.times, objective.asked, [_by_course(own, *objective.times.shape) for own in objective.measured]
-
-    def of_series(slots: Any, base: Any, active: Any, applies: Any, t_start: Any, *rows: Any) -> tuple[Any, Any]:
-        times, asked, measured = rows
-        changed = {k: jnp.where(active[i], slots[i], base[k]) for i, k in enumerate(layout.slots.tolist())}
-        inputs = [changed.get(k, value) for k, value in enumerate(base)]
-        run = Run(inputs[:-count], applies, t_start, None, times, asked, None)
-        found, total = links(objective.model, settings, objective.wanted, run)[0], jnp.zeros(())
-        for kind, link, sigma, own in zip(objective.variables.errors, found, layout.sigmas, measured):
-            real, tick, value, censored, spread = own
-            given = value, censored, jnp.where(real, link[tick], 0.0), inputs[sigma] * spread
-            total -= jnp.where(real, error_models.cost(kind, *given, jnp, jax.scipy.special), 0.0).sum()
-        return total, total
-
-    # A while loop has no reverse mode, so each series hands `grad` its own finished gradient.
-    @jax.custom_jvp
-    def total(slots: Any) -> Any:
-        return with_gradient(slots)[1].sum()
-
-    def with_gradient(slots: Any) -> Any:
-        return jax.lax.map(lambda row: jax.jacfwd(of_series, has_aux=True)(*row), (slots, *fixed, *sampled))
-
-    @total.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        gradient, value = with_gradient(*primals)
-        return value.sum(), (gradient * tangents[0]).sum()
-
-    return lambda values: total(values[objective.index])
-
-
-def _by_course(own: Measured, courses: int, times: int) -> list[np.ndarray]:
-    """A variable's measurements as rows of one length: which are real, then their ticks and what is known of them."""
-    counts = np.bincount(own.course, minlength=courses)
-    real = np.arange(counts.max()) < counts[:, None]
-    place = np.where(real, (np.cumsum(counts) - counts)[:, None] + np.arange(counts.max()), 0)
-    return [real, *(each[place] for each in (own.cell % times, own.value, own.censored, own.spread))]
 
 
 class _Unbounded:
@@ -149,7 +102,9 @@ def sample(
     layout, space = objective.layout, _Unbounded(objective.layout, priors)
     u, information, accuracy = best.u, best.information, best.accuracy
     loosened = max(1.0, _RTOL / accuracy.rtol)
-    data_term = log_likelihood(objective, Accuracy(accuracy.rtol * loosened, accuracy.atol * loosened, accuracy.steps))
+    data_term = objective.log_likelihood(
+        Accuracy(accuracy.rtol * loosened, accuracy.atol * loosened, accuracy.steps), True
+    )
     sharing = {prior: np.flatnonzero([other == prior for other in priors]) for prior in dict.fromkeys(priors)}
 
     def log_density(w: Any) -> Any:
@@ -161,6 +116,7 @@ def sample(
     kernel, (restart, adapt, _) = blackjax.nuts.build_kernel(), dual_averaging_adaptation(acceptance)
 
     @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, 0, 0, 0, None))  # so that one call of the kernel serves all chains
     def run(key: Any, w: Any, tuning: Any, spread: Any, adapting: Any) -> Any:
         def step(carry: Any, key: Any) -> Any:
             state, tuning = carry
@@ -180,25 +136,26 @@ def sample(
     laplace = (laplace + laplace.T) / 2
     rounds = -(-warmup // _ROUND)
 
-    def chain(number: int) -> list[np.ndarray]:
-        rng = np.random.default_rng([seed, number])
+    rng = np.random.default_rng(seed)
+
+    def first_point() -> np.ndarray:
         offsets = np.linalg.cholesky(laplace) @ rng.normal(size=len(u)) * 0.5 ** np.arange(12)[:, None]
         costs = objective(layout.coordinates(np.asarray(space.values(centre + offsets))), accuracy).cost
-        w, spread = centre + offsets[(costs <= costs[-1] + 2 * len(u)).argmax()], laplace
-        tuning, traces = jax.tree.map(np.asarray, restart(0.3)), []
-        for i in range(rounds + -(-draws // _ROUND)):
-            key = jax.random.key(rng.integers(2**31))
-            tuning, trace = jax.tree.map(np.asarray, run(key, w, tuning, spread, i < rounds))
-            w = trace[0][-1]
-            traces.append(trace)
-            if i + 1 == 2 * rounds // 3:  # blend in the spread seen so far, and tune the step again
-                seen = np.concatenate([trace[0] for trace in traces[rounds // 6 :]])
-                weight = len(seen) / (len(seen) + 10 * len(u))
-                spread = weight * np.atleast_2d(np.cov(seen.T)) + (1 - weight) * laplace
-                tuning = jax.tree.map(np.asarray, restart(float(np.exp(tuning.log_step_size_avg))))
-        return [np.concatenate(part)[:draws] for part in zip(*traces[rounds:])]
+        return centre + offsets[(costs <= costs[-1] + 2 * len(u)).argmax()]
 
-    w, density, diverging, accepted = map(np.stack, zip(*in_threads(chain, list(range(chains)))))
+    w, spread = np.array([first_point() for _ in range(chains)]), np.array([laplace] * chains)
+    tuning, traces = jax.tree.map(np.asarray, jax.vmap(restart)(np.full(chains, 0.3))), []
+    for i in range(rounds + -(-draws // _ROUND)):
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), chains)
+        tuning, trace = jax.tree.map(np.asarray, run(keys, w, tuning, spread, i < rounds))
+        w = trace[0][:, -1]
+        traces.append(trace)
+        if i + 1 == 2 * rounds // 3:  # blend in the spread seen so far, and tune the step again
+            seen = np.concatenate([trace[0] for trace in traces[rounds // 6 :]], axis=1)
+            weight = seen.shape[1] / (seen.shape[1] + 10 * len(u))
+            spread = np.array([weight * np.atleast_2d(np.cov(own.T)) + (1 - weight) * laplace for own in seen])
+            tuning = jax.tree.map(np.asarray, jax.vmap(restart)(np.exp(tuning.log_step_size_avg)))
+    w, density, diverging, accepted = (np.concatenate(part, axis=1)[:, :draws] for part in zip(*traces[rounds:]))
     if not np.isfinite(density).all():
         raise NoAnswerError("A chain began where the solver fails. Check that the priors admit the fitted values.")
     return _labelled(layout.names, np.asarray(space.values(w)), priors, density, diverging, accepted)

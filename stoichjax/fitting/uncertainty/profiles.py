@@ -77,5 +77,5 @@ def profiles(
     result = []
     for i, k in enumerate(chosen):
         at, costs = np.array(paths[2 * i][:0:-1] + paths[2 * i + 1]).T
-        result.append(Profile(natural(k, at), -costs, (end(2 * i), end(2 * i + 1))))
+        result.append(Profile(natural(k, at), objective.penalty_at(u) - costs, (end(2 * i), end(2 * i + 1))))
     return result

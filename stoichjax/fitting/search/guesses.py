@@ -76,7 +76,7 @@ def _default_starts(objective: Objective) -> np.ndarray:
 def hops(
     objective: Objective, parents: np.ndarray, others: np.ndarray, pool: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A new start from each of `parents`, as in basin hopping.
+    """A new guess from each of `parents`, as in basin hopping.
 
     It is jolted, and unknowns that ran away come back to a point of `pool`. Where treatments have unknowns of their
     own, only those of one treatment may change, to the values that it has in one of `others` or that another has.
