@@ -94,9 +94,9 @@ def log_likelihood(fit: Any, values: Mapping[str, ArrayLike] | None = None) -> A
     It is the function that the fit maximised, with its process noise. It is -inf outside the fit's bounds, and where
     the solver fails. It is computed on the CPU, by the fit's own kernel.
     """
-    if not hasattr(fit, "log_likelihood_function") or not isinstance(values, Mapping | None):
+    if not hasattr(fit, "unknowns") or not isinstance(values, Mapping | None):
         raise InputError("log_likelihood takes a fit, and a dict with values for some of its estimates.")
-    estimates, function = fit.log_likelihood_function()
+    estimates, function = fit.unknowns, fit.log_likelihood_function
     for name in (values or {}).keys() - estimates.keys():
         raise unknown("fitted name", name, estimates)
     return function(jnp.array(list((estimates | dict(values or {})).values()), float))

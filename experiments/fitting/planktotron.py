@@ -2,13 +2,14 @@
 
 Data: Kunze et al. (2022), doi:10.3389/fmars.2021.812902.
 
-    python experiments/fitting/planktotron.py Mastertable_fluctron.xlsx [--plot residuals.png]
+    python experiments/fitting/planktotron.py Mastertable_fluctron.xlsx [--process-noise] [--plot residuals.png]
 """
 
 import argparse
 import tomllib
 from pathlib import Path
 
+import autoregression
 from matplotlib.figure import Figure
 
 import stoichjax as sj
@@ -16,12 +17,13 @@ import stoichjax as sj
 SPEC = Path(__file__).with_suffix(".toml")
 MODELS = {"food-quality": "Food quality", "food-quantity": "Food quantity only", "crowding": "Quantity and crowding"}
 VARIABLES = {"x": "Seston carbon", "POP": "Particulate P", "y": "Grazer carbon"}
+LEVELS = {"x": 150, "POP": 1, "y": 10}
 
 
-def fitted(name, data):
+def fitted(name, data, process_noise=False):
     model = sj.model(SPEC.parent / "models" / f"{name}.toml")
     free = tomllib.loads(SPEC.read_text(encoding="utf-8"))["free"] + ["m"] * ("m" in model.parameters)
-    return sj.fit(model, data, spec=SPEC, free=free)
+    return sj.fit(model, data, spec=SPEC, free=free + ["s_x", "s_y"] * process_noise, process_noise=process_noise)
 
 
 def draw(fits, path):
@@ -45,9 +47,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--plot", type=Path, help="where to draw the residuals")
+    parser.add_argument("--process-noise", action="store_true", help="fit it, and an autoregression as a fourth rival")
     arguments = parser.parse_args()
-    fits = {name: fitted(name, arguments.data) for name in MODELS}
-    print(*fits.values(), sep="\n\n")
+    fits = {name: fitted(name, arguments.data, arguments.process_noise) for name in MODELS}
+    rivals = fits | (
+        {"autoregression": autoregression.fitted(arguments.data, SPEC, LEVELS)} if arguments.process_noise else {}
+    )
+    for fit in rivals.values():
+        print(fit, f"autocorrelation {fit.autocorrelation}", *fit.warnings, sep="\n", end="\n\n")
+    print(sj.compare(rivals).to_string(index=False))
     if arguments.plot:
         draw(fits, arguments.plot)
 

@@ -23,6 +23,7 @@ from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, w
 from stoichjax.models.base import Model
 from stoichjax.models.fitted import takes_fit
 from stoichjax.models.inspect import start_names, start_of
+from stoichjax.models.learned import weights_of
 
 Drawn = Mapping[str, np.ndarray]
 Spread = dict[str, tuple[float, Any]]  # for each quantity, its value and that of each member, which may be NaN
@@ -122,6 +123,18 @@ def _field(state: str, kind: str) -> str:
     return f"{stem}_{kind}{bracket}{rest}"
 
 
+@functools.wraps(sensitivities.sensitivity)
+def _without_weights(model: Model, *arguments: Any, **options: Any) -> sensitivities.Sensitivity:
+    # The index of one weight of a learned function means nothing.
+    found, weights = sensitivities.sensitivity(model, *arguments, **options), weights_of(model)
+    if not weights:
+        return found
+    kept = [name for name in found.indices if name not in weights]
+    fields = {key: getattr(found, key) for key in ("indices", "derivatives", "central")}
+    shown: Any = {key: values and {name: values[name] for name in kept} for key, values in fields.items()}
+    return dataclasses.replace(found, dataset=found.dataset.sel(parameter=kept), **shown)
+
+
 def _sensitivity_spread(result: sensitivities.Sensitivity, model: Model, *members: Any) -> Spread:
     quantity = _field(result.quantity, "mean") if result.quantity in model.states else result.quantity
 
@@ -161,5 +174,5 @@ def _matched(diagram: Diagram, other: Diagram | None) -> np.ndarray:
 
 
 limit_cycle = _with_intervals(cycles.limit_cycle, functools.partial(_spread, cycles.limit_cycle, _of_cycle))
-sensitivity = _with_intervals(sensitivities.sensitivity, _sensitivity_spread)
+sensitivity = _with_intervals(_without_weights, _sensitivity_spread)
 bifurcate = _with_intervals(diagrams.bifurcate, _diagram_spread)

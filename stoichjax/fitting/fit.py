@@ -20,6 +20,7 @@ from stoichjax.fitting.likelihood.error_models import TINY
 from stoichjax.fitting.likelihood.filtered import Filtered
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.fitting.result import Fit, load_fit
+from stoichjax.fitting.search.learning import learn
 from stoichjax.fitting.search.optimizers import check_optimizer
 from stoichjax.fitting.search.optimum import search
 from stoichjax.models import registry
@@ -120,7 +121,10 @@ def objective_for(given: Mapping[str, Any]) -> Objective:
 @float64()
 def solve(objective: Objective, progress: Callable[[str], None], optimizer: Any = None) -> Fit:
     """Search for the optimum, and raise its caveats as warnings."""
-    optimum = search(objective, progress, optimizer)
+    if objective.layout.linear.any():
+        optimum, learned = learn(objective, progress, optimizer)
+    else:
+        optimum, learned = search(objective, progress, optimizer), {}
     data, variables = objective.data, objective.variables
     logged = (np.array(variables.errors) != "normal")[data.variable]
     impossible = logged & (objective.fitted(optimum.u, optimum.accuracy)[0] <= np.log(TINY))
@@ -136,7 +140,7 @@ def solve(objective: Objective, progress: Callable[[str], None], optimizer: Any 
         checked = particles.check(
             objective, optimum.u, optimum.accuracy, objective.penalty_at(optimum.u) - optimum.cost
         )
-    result = Fit(objective, optimum, checked)
+    result = Fit(objective, optimum, checked, learned)
     for caveat in result.warnings:
         warnings.warn(caveat, StoichWarning, stacklevel=5)
     return result

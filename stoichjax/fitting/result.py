@@ -24,17 +24,18 @@ from stoichjax.fitting.design.staggering import staggering_caveats
 from stoichjax.fitting.design.variables import measured_units, units_of, variables_of
 from stoichjax.fitting.likelihood.adequacy import Adequacy, adequacy
 from stoichjax.fitting.likelihood.filtered import Filtered
-from stoichjax.fitting.likelihood.objective import Objective
+from stoichjax.fitting.likelihood.objective import Objective, assemble
 from stoichjax.fitting.likelihood.particles import ParticleCheck
 from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.optimum import SAME, Optimum
 from stoichjax.fitting.treatments import Treatments
-from stoichjax.fitting.uncertainty import bands, posterior
+from stoichjax.fitting.uncertainty import bands, curves, posterior
 from stoichjax.fitting.uncertainty.profiles import Profile, profiles
 from stoichjax.fitting.uncertainty.wald import correlations, intervals, listed, normal_draws, uncertainty
 from stoichjax.models.base import Model, name_of
 from stoichjax.models.fitted import StandIn
 from stoichjax.models.inspect import start_names
+from stoichjax.models.learned import learned_in
 from stoichjax.models.registry import from_record, record_of
 from stoichjax.models.text.model import counted_from
 from stoichjax.models.timing import clock_of
@@ -67,23 +68,28 @@ class Fit:
         engine, seed: The engine that made the solves, and the seed of the guesses.
         name, parameter_count: The model's name, and the number of parameters that AIC counts.
         units: Those of each observed variable, where the model's hold for the table too.
+        learned: For each unknown function, its `smoothness` and the least, median and greatest arguments `visited`.
         process_noise, particle_check: Whether the fit has it, and if so its log-likelihood by a particle filter.
     """
 
-    def __init__(self, objective: Objective, optimum: Optimum, particle_check: ParticleCheck | None = None) -> None:
+    def __init__(
+        self, objective: Objective, optimum: Optimum, particle_check: ParticleCheck | None, learned: dict[str, Any]
+    ) -> None:
         self._objective, self._optimum, self._profiles = objective, optimum, dict[str, Profile]()
         self._known = uncertainty(objective, optimum.information)
         layout, data = objective.layout, objective.data
         ends, self._doubts = intervals(objective, optimum.u, self._known)
-        values, shown = layout.values(optimum.u), np.flatnonzero(layout.kind_of != SIGMA)
+        values, shown = layout.values(optimum.u), np.flatnonzero((layout.kind_of != SIGMA) & ~layout.linear)
         self.estimates = {layout.names[k]: float(values[k]) for k in shown}
         self.intervals = {layout.names[k]: (float(ends[0, k]), float(ends[1, k])) for k in shown}
         self.sigma = _sigmas(objective, values)
         names = list(self.estimates)
         self.correlations = pd.DataFrame(correlations(self._known)[np.ix_(shown, shown)], names, names)
-        self.name, self.parameter_count, self.particle_check = name_of(objective.model), len(values), particle_check
+        self.name, self.particle_check, self.learned = name_of(objective.model), particle_check, learned
+        self.parameter_count = _parameter_count(objective, optimum)
         self.level, self.converged = objective.spec.level, optimum.converged
-        self.log_likelihood, self.aic = -optimum.cost, 2 * (optimum.cost + len(values))
+        self.log_likelihood = float(objective.penalty_at(optimum.u) - optimum.cost)
+        self.aic = 2 * (self.parameter_count - self.log_likelihood)
         self.guesses = self.starts = len(optimum.costs)
         self.reached, self.failed = optimum.reached, int(np.isinf(optimum.costs).sum())
         self.series = data.label(objective.spec.group)
@@ -197,15 +203,16 @@ class Fit:
         init = {name: value for name, value in given.items() if not isinstance(value, str)} | init
         return model.replace(**{name: found[name] for name in found.keys() & model.parameters.keys()}), init
 
-    def log_likelihood_function(self) -> tuple[dict[str, float], Callable[[Any], Any]]:
-        """For `pure.log_likelihood`: every unknown's estimate, and the log-likelihood of a vector of their values."""
-        layout = self._objective.layout
-        return dict(zip(layout.names, layout.values(self._optimum.u).tolist())), self._log_likelihood
-
     @cached_property
-    def _log_likelihood(self) -> Callable[[Any], Any]:
+    def log_likelihood_function(self) -> Callable[[Any], Any]:
+        """For `pure.log_likelihood`: that of a vector with a value for each of `unknowns`."""
         with jax.ensure_compile_time_eval():
             return self._objective.log_likelihood(self._optimum.accuracy, penalised=False)
+
+    @property
+    def unknowns(self) -> dict[str, float]:
+        """Every fitted number: the estimates, the sigmas, and the output weights of learned functions."""
+        return dict(zip(self._objective.layout.names, self._objective.layout.values(self._optimum.u).tolist()))
 
     def has_value(self, name: str, value: float) -> bool:
         """For the analyses: whether a parameter or start has this value in some series."""
@@ -232,6 +239,19 @@ class Fit:
         With process noise `fitted` is the one-step forecast, between `forecast_low` and `forecast_high`.
         """
         return bands.residuals(self._objective, self._optimum, self.series)
+
+    def curve(self, name: str, at: Mapping[str, ArrayLike] | None = None) -> pd.DataFrame:
+        """A learned function, `fitted`, with its band from `low` to `high`, over the range that the data visited.
+
+        Each argument varies in turn, as `along` says, with the others at their medians. `at` gives other points. Beyond
+        that range the band has no ends.
+        """
+        functions = {function.name: function for function in learned_in(self.given_model)}
+        if name not in functions:
+            raise unknown("learned function", name, functions)
+        return curves.curve(
+            self._objective, self._optimum.u, self._known, functions[name], self.learned[name]["visited"], at
+        )
 
     def draws(self, count: int, seed: int = 0) -> pd.DataFrame:
         """Plausible sets of estimates, a row for each, from the normal approximation that gives the intervals."""
@@ -309,7 +329,7 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """What `stoichjax fit --json` prints."""
         names = "estimates intervals sigma log_likelihood aic converged level starts reached failed warnings engine"
-        names += " poor autocorrelation constant_aic seed clock origin guesses parameter_count process_noise"
+        names += " poor autocorrelation constant_aic seed clock origin guesses parameter_count process_noise learned"
         found = {name: getattr(self, name) for name in names.split()} | {"correlations": self.correlations.to_dict()}
         return found | ({"particle_check": self.particle_check._asdict()} if self.particle_check else {})
 
@@ -323,6 +343,11 @@ class Fit:
         verdict = f"{self.reached} of {self.guesses} guesses reached the best value, and {self.failed} failed"
         if self.poor:
             verdict = "The fit is POOR, so its intervals are too narrow, and agreement between guesses is no assurance"
+        for name, about in self.learned.items():
+            ranges = " and ".join(
+                f"{each} from {low:.3g} to {high:.3g}" for each, (low, _, high) in about["visited"].items()
+            )
+            verdict = f"{name} is learned for {ranges}, with smoothness {about['smoothness']:g}\n{verdict}"
         if check := self.particle_check:
             value = f"{check.log_likelihood:.2f} ± {check.standard_error:.2f}"
             verdict = f"With process noise; a particle filter gives {value}\n{verdict}"
@@ -349,9 +374,18 @@ class Fit:
         content |= self.summary() | {"model": record_of(objective.given_model)}
         content |= {"solver": objective.settings.solver, "max_step": objective.settings.max_step}
         content |= {"spec": vars(objective.spec) | {"reading": {}}, "data": vars(objective.data)}
+        content |= {"penalty": objective.penalty} if self.learned else {}
         if isinstance(objective, Filtered):
             content["filter"] = {name: getattr(objective, name) for name in _OF_FILTER}
         file.write_text(json.dumps(_strict(content | {"optimum": optimum}), allow_nan=False), encoding="utf-8")
+
+
+def _parameter_count(objective: Objective, optimum: Optimum) -> float:
+    """Under a penalty, the effective number: the trace of the data's share of the information."""
+    if not objective.penalty.size:
+        return len(optimum.u)
+    penalty = assemble(objective.penalty[None, None], objective.index[:1], len(optimum.u))[0]
+    return float(len(optimum.u) - np.trace(np.linalg.pinv(optimum.information, hermitian=True) @ penalty))
 
 
 def _marks(data: Observations, column: str, treatment: str) -> bool:
@@ -398,7 +432,8 @@ def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:
             vars(objective).update({name: _or_infinite(content["filter"][name]) for name in _OF_FILTER})
             value, error, count, difference = (content["particle_check"][name] for name in ParticleCheck._fields)
             check = ParticleCheck(_or_infinite(value, -1), _or_infinite(error), count, _or_infinite(difference, -1))
-        return Fit(objective, optimum, check)
+        objective.penalty = np.array(content.get("penalty", objective.penalty), float)
+        return Fit(objective, optimum, check, content.get("learned", {}))
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}.") from None
     except InputError:

@@ -2,11 +2,13 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from stoichjax.errors import InputError
+from stoichjax.errors import InputError, StoichWarning
 from stoichjax.models.base import Model
+from stoichjax.models.learned import untrained
 
 
 class StandIn(NamedTuple):
@@ -43,6 +45,11 @@ def takes_fit(analysis: Callable[..., Any]) -> Callable[..., Any]:
                 options["init"] = init | dict(own)
             if "t_start" in signature.parameters:
                 options.setdefault("t_start", t_start)
+        if isinstance(model, Model) and (names := untrained(model)):
+            message = (
+                f"{' and '.join(names)} in [learn] has not been fitted, so it is a constant. Give a fit as the model."
+            )
+            warnings.warn(message, StoichWarning, stacklevel=2)
         return analysis(model, *arguments, **options)
 
     if not has_own:

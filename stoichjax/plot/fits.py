@@ -196,25 +196,31 @@ def posterior(
 @house_style
 def learned(
     result: Fit,
-    name: str,
     path: PathLike | None = None,
     *,
+    name: str | None = None,
     axes: Any = None,
     size: Size = None,
     dpi: float | None = None,
 ) -> Figure:
-    """A learned function with its band, along each of its arguments, with the others at their medians."""
+    """Each learned function, or one by `name`, with its band: along each argument, with the others at their medians."""
     _require_fit(result, "learned")
-    page, curve = Page(path, size, dpi, axes), result.curve(name)
-    arguments = list(dict.fromkeys(curve["along"]))
-    panels = page.panels(arguments, 1.0 + 2.4 * len(arguments), 2.6, len(arguments), sharey=True)
-    for argument, ax in zip(arguments, panels):
-        own = curve[curve["along"] == argument]
+    if not result.learned:
+        raise InputError("This fit has no learned function. Declare one in the model's table [learn].")
+    page, curves = (
+        Page(path, size, dpi, axes),
+        {each: result.curve(each) for each in ([name] if name else result.learned)},
+    )
+    pairs = [(each, argument) for each in curves for argument in result.learned[each]["visited"]]
+    titles, columns = [f"{each} along {argument}" for each, argument in pairs], min(len(pairs), 3)
+    panels = page.panels(titles, min(FULL_WIDTH, 0.9 + 2.6 * columns), 2.6 * -(-len(pairs) // columns), columns)
+    for (each, argument), ax in zip(pairs, panels):
+        own = curves[each][curves[each]["along"] == argument]
         ax.fill_between(own[argument], own["low"], own["high"], color=colours.OTHERS[0], alpha=0.3, linewidth=0)
         ax.plot(own[argument], own["fitted"], color=colours.OTHERS[0])
         low, high = _ends(own[argument])
         set_axis(ax, "x", _estimate_label(argument, result.given_model), 0 < 10 * low < high)
-    set_axis(panels[0], "y", _estimate_label(name, result.given_model))
+        set_axis(ax, "y", _estimate_label(each, result.given_model))
     return page.finish(panels[0])
 
 

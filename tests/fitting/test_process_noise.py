@@ -51,7 +51,8 @@ def exact(table, mu, theta, beta, sigma):
 
 @pytest.fixture(scope="module")
 def birds():
-    return sj.fit(MODEL, BIRDS, **HOW)
+    with pytest.warns(sj.StoichWarning, match="beta sits on its bound"):  # the counts alone ask for no process noise
+        return sj.fit(MODEL, BIRDS, **HOW, bounds={"beta": (0.3, None)})
 
 
 def test_a_log_linear_model_has_kalmans_likelihood_and_gradient(birds):
@@ -98,11 +99,11 @@ def test_smoothed_states_and_forecasts_are_the_conditional_normals(birds):
     )
 
 
-def test_the_command_its_file_and_its_plot(cli, birds, tmp_path):
+def test_the_command_and_its_file(cli, birds, tmp_path):
     BIRDS.to_csv("birds.csv", index=False)
     (tmp_path / "gompertz.toml").write_text(GOMPERTZ)
     command = "fit gompertz.toml birds.csv --time year --observe x=count --free mu,theta,beta --process-noise"
-    printed = json.loads(cli(f"{command} --json --out fit.json").out)
+    printed = json.loads(cli(f"{command} --bounds beta=0.3: --json --out fit.json").out)
     loaded = sj.load_fit("fit.json")
     assert printed["particle_check"] == birds.particle_check._asdict() == loaded.particle_check._asdict()
     pd.testing.assert_frame_equal(loaded.residuals.drop(columns="row"), birds.residuals.drop(columns="row"))

@@ -71,6 +71,7 @@ def command(
     draws: Annotated[int, _option("N", "For --posterior, in each of four chains.")] = 1000,
     out: Annotated[Path | None, _option("FILE", "Save the whole fit (.json) or its estimates (.csv).")] = None,
     plot: shared.Plot = None,
+    learned_plot: Annotated[Path | None, _option("FILE", "Draw the functions of [learn], with their bands.")] = None,
     as_json: shared.Json = False,
     *,
     options: dict[str, Any],
@@ -79,7 +80,8 @@ def command(
 ) -> None:
     """Estimate parameters, with intervals, from a table of measurements."""
     shared.check_outputs(out, (".json", ".csv"), plot)
-    shared.check_outputs(None, (), profile_plot)
+    for picture in (profile_plot, learned_plot):
+        shared.check_outputs(None, (), picture)
     profile |= profile_plot is not None
     if posterior is not None:
         check_output(posterior, (".nc", ".csv"))
@@ -103,6 +105,8 @@ def command(
 
     keep_compiled_programs()
     objective = objective_for(_given(given))
+    if learned_plot is not None and not objective.layout.linear.any():
+        raise InputError("--learned-plot draws the functions in a model's table [learn], and this model has none.")
     if posterior is not None:
         sampling.require_blackjax()
         sampling.priors_for(objective.layout, objective.spec.priors)
@@ -111,6 +115,8 @@ def command(
         result.save(out)
     if plot is not None:
         sj.plot.fit(result, plot)
+    if learned_plot is not None:
+        sj.plot.learned(result, learned_plot)
     extras: dict[str, Any] = {}
     if profile:
         _report("Profiling")

@@ -157,7 +157,7 @@ def _from_fit(
     before = dict(fit.given_model.parameters) | dict(
         zip(start_names(model), start_of(fit.given_model, check_domain=False))
     )
-    estimates = {(split_treatment(text, ours)[0], value) for text, value in fit.estimates.items()}
+    estimates = {(split_treatment(text, ours)[0], value) for text, value in fit.unknowns.items()}
     is_own = any(ours.get(name) == value != before.get(name) for name, value in estimates)
     held = {*taken, *(name for name, _ in estimates if is_own and (name, ours.get(name)) not in estimates)}
     if is_own:  # a value that no series has is the user's, so no treatment need be named for it

@@ -20,6 +20,7 @@ from stoichjax.models.base import Model, Parameter, Values, noise_of, parameters
 from stoichjax.models.covariates import SERIES
 from stoichjax.models.fitted import split_treatment
 from stoichjax.models.inspect import start_names, start_of, unpack, with_values
+from stoichjax.models.learned import learned_in, weights_of
 from stoichjax.models.text.expression import Formula, Node, evaluate
 from stoichjax.runtime import float64
 
@@ -32,7 +33,7 @@ Formulas = tuple[tuple[int, Node], ...]  # the state that each starts, and its t
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A positive unknown is sought as its logarithm, and any other as asinh(value / scale)."""
+    """A positive unknown is sought as its logarithm, a weight as it is, and any other as asinh(value / scale)."""
 
     model: Model
     inputs: list[str]
@@ -49,6 +50,7 @@ class Layout:
     guess: np.ndarray
     scale: np.ndarray  # 0 for a logarithm
     bounds: np.ndarray  # (2, unknowns)
+    linear: np.ndarray  # the weights
 
     @property
     def kind_of(self) -> np.ndarray:
@@ -64,15 +66,20 @@ class Layout:
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         logged = self.scale == 0
-        return np.where(logged, np.log(np.where(logged, values, 1.0)), np.arcsinh(values / (self.scale + logged)))
+        found = np.where(logged, np.log(np.where(logged, values, 1.0)), np.arcsinh(values / (self.scale + logged)))
+        return np.where(self.linear, values, found)
 
-    def values(self, u: np.ndarray) -> np.ndarray:
-        found = np.where(self.scale == 0, np.exp(u), self.scale * np.sinh(u)) if self.scale.any() else np.exp(u)
-        return np.minimum(np.maximum(found, self.bounds[0]), self.bounds[1])
+    def values(self, u: Any, xp: Any = np) -> Any:
+        found = xp.exp(u)
+        if self.scale.any():
+            found = xp.where(self.linear, u, xp.where(self.scale == 0, found, self.scale * xp.sinh(u)))
+        return xp.minimum(xp.maximum(found, self.bounds[0]), self.bounds[1])
 
     def stretch(self, u: np.ndarray) -> np.ndarray:
         """The derivative of `values`."""
-        return np.where(self.scale == 0, np.exp(u), self.scale * np.cosh(u)) if self.scale.any() else np.exp(u)
+        if not self.scale.any():
+            return np.exp(u)
+        return np.where(self.linear, 1.0, np.where(self.scale == 0, np.exp(u), self.scale * np.cosh(u)))
 
     def inputs_at(self, u: np.ndarray, series: Any) -> np.ndarray:
         """The inputs of some series at each row of `u`, but for the starts that formulas give."""
@@ -131,7 +138,12 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
     about |= {f"{v}.{role}": Parameter(v, sign="positive") for role in ("factor", "sigma") for v in variables.names}
     inputs, count = list(about), len(variables.names)
     kinds = np.repeat(range(4), [len(model.parameters), len(model.states), count, count])
-    fitted, starts = _fitted(spec, variables, inputs, data), starts_of(model, spec.init)
+    weights = [name for function in learned_in(model) for name in function.output]
+    if not (spec.free or spec.by or weights):
+        raise InputError('Say what to estimate: give free=["b", "x0"] (--free b,x0).')
+    for name in weights_of(model).intersection([*spec.free, *spec.by, *spec.columns, *spec.bounds]):
+        raise InputError(f"{name} is a weight of a learned function, which the fit sets. Leave it out.")
+    fitted, starts = _fitted(spec, variables, inputs, data) | set(weights), starts_of(model, spec.init)
     base = _base(model, spec, variables, data, about, starts)
     _guess_starts(base, model, spec, variables, data, about, fitted, starts)
     free, formulas, applies = _fix(base, model, spec, data, starts)
@@ -150,7 +162,9 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
             guess = float(np.median(base[(labels == label) & free[:, k], k]))
             low, high = _bounds(name, about[name], spec, kinds[k], guess, variables)
             guess = _inside(guess, low, high)
-            if low < 0:
+            if name in weights:
+                low, scale = -np.inf, 1.0
+            elif low < 0:
                 size = _typical(data, variables, about[name].field, model) if kinds[k] == START else abs(guess)
                 scale = (size or min(1.0, high - low)) / 2
             else:
@@ -171,15 +185,15 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
         formulas,
         applies,
     )
-    layout = Layout(model, inputs, kinds, *by_series, names, slot_of, first, scales, np.array(bounds))
+    layout = Layout(
+        model, inputs, kinds, *by_series, names, slot_of, first, scales, np.array(bounds), np.isin(names, weights)
+    )
     if len(data.value) <= (needed := int((layout.kind_of != SIGMA).sum())):
         raise InputError(f"{len(data.value)} measurements cannot determine {needed} unknowns. Free fewer of them.")
     return layout
 
 
 def _fitted(spec: Spec, variables: Variables, inputs: list[str], data: Observations) -> set[str]:
-    if not (spec.free or spec.by):
-        raise InputError('Say what to estimate: give free=["b", "x0"] (--free b,x0).')
     counted = {f"{name}.sigma" for name, error in zip(variables.names, variables.errors) if error == "poisson"}
     known = {f"{name}.sigma" for name in (*spec.sigma, *spec.sd, *spec.share_sigma[1:])}
     for name in (*spec.free, *spec.by, *data.settings, *spec.bounds, *known):

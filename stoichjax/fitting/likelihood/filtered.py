@@ -183,12 +183,14 @@ class Filtered(Objective):
     ) -> Any:
         """The mean and the variance of each link, as (series, variables, times). Unless it is `smoothed`, it is the
         forecast from earlier measurements alone."""
-        inputs, rows = self.layout.inputs_at(u[None], series)[0], np.arange(len(series))[:, None]
         with float64(), np.errstate(all="ignore"):
             belief = self.beliefs(u, accuracy, series, times, smoothed)
-            flat = jax.tree.map(lambda each: each.reshape(times.size, *each.shape[2:]), belief)
-            own = inputs[rows.repeat(times.shape[1])], times.ravel(), flat
-            found = Engine().map(cubature.moments, self.model, self.settings, *own, shared=(self.filtering,))
+            return self.moments(self.filtering, self.layout.inputs_at(u[None], series)[0], times, belief)
+
+    def moments(self, filtering: Filtering, inputs: np.ndarray, times: np.ndarray, belief: Belief) -> Any:
+        flat = jax.tree.map(lambda each: each.reshape(times.size, *each.shape[2:]), belief)
+        own = inputs.repeat(times.shape[1], axis=0), times.ravel(), flat
+        found = Engine().map(cubature.moments, self.model, self.settings, *own, shared=(filtering,))
         return tuple(each.reshape(*times.shape, -1).mT for each in found)
 
     def beliefs(

@@ -5,7 +5,7 @@ differentiated by its own few slots only, however many unknowns the whole fit ha
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -67,7 +67,9 @@ class Measured(NamedTuple):
 class Objective:
     """A model, its data and the unknowns.
 
-    Replicates with the same inputs and first time follow one *course*, which is solved once. `course` has that of
+    Replicates with the same inputs and first time follow one *course*, which is solved once, unless series
+    are to be left out or have their own noise.
+    `course` has that of
     each series, `leader` a series of each course, and `index` the unknown in each slot of each course. `times` has
     the distinct times of each course, of which there are `ticks`, padded with repeats. `model` follows the
     covariates, and `given_model` is the user's. `penalty` is the matrix, by slot, of a learned function's roughness.
@@ -92,7 +94,7 @@ class Objective:
         fixed = layout.base.copy()
         fixed[:, layout.slots] *= ~layout.active
         keys = np.column_stack([layout.index, layout.active, fixed, layout.applies, data.first_time])
-        keys = keys if self.shares_courses else np.arange(len(keys))[:, None]
+        keys = keys if self.shares_courses and not layout.linear.any() else np.arange(len(keys))[:, None]
         _, self.leader, course = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self.course, self.index = course.ravel(), layout.index[self.leader]
         self._sigma_slots = [next(iter(np.flatnonzero(layout.slots == k)), None) for k in layout.sigmas]
@@ -132,6 +134,11 @@ class Objective:
         return score._replace(
             cost=score.cost + self.penalty_at(u), curvature=score.curvature + self.penalty / len(self.index)
         )
+
+    def fix(self, values: Mapping[str, float]) -> None:
+        """Change parameters that are not fitted, in every series."""
+        self.given_model, self.model = self.given_model.replace(**values), self.model.replace(**values)
+        self.layout.base[:, [self.layout.inputs.index(name) for name in values]] = list(values.values())
 
     def penalty_at(self, u: np.ndarray) -> Any:
         own = u[..., self.index[0]]

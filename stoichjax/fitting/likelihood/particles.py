@@ -24,7 +24,7 @@ from stoichjax.solve.stepper import brownian, loop
 from stoichjax.solve.stepper.splitting import Noise, Walker
 
 _REPLICATES, _FEWEST, _MOST = 8, 250, 16_000  # independent filters, and the particles of each
-_WORK = 2e7  # steps of all particles, from which no larger filter is tried
+_WORK = 1e7  # steps of all particles, from which no larger filter is tried
 _FINER = 3  # steps for each of the cubature filter's, which has as many nodes
 _WANTED_ERROR, _USELESS_ERROR = 0.2, 1.5
 _MATTERS = 2.0  # in log-likelihood: 4 in AIC, or the reach of a 95% profile interval

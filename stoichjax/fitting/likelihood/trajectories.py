@@ -130,7 +130,8 @@ def _nudged(
 
 def with_slopes(model: Model, settings: Settings, wanted: Wanted, run: Run) -> Any:
     """`links`, with the derivatives after the values."""
-    return pushed(lambda row: links(model, settings, wanted, run._replace(row=row)), run.row, wanted.moving)
+    moving = wanted.moving or (0,)  # a kernel cannot fill a series with zeros, so it gets a slope that is dropped
+    return pushed(lambda row: links(model, settings, wanted, run._replace(row=row)), run.row, moving)
 
 
 def pushed(function: Callable[[Any], Any], row: Any, moving: tuple[int, ...]) -> Any:
@@ -143,8 +144,7 @@ def pushed(function: Callable[[Any], Any], row: Any, moving: tuple[int, ...]) ->
     def push(direction: Array) -> Any:
         return jax.jvp(solve, (tuple(row[k] for k in moving),), (tuple(direction),), has_aux=True)
 
-    # With nothing to differentiate by, one empty direction keeps the results' form.
-    return jax.vmap(push, out_axes=(None, 1, None))(jnp.eye(len(moving) or 1, len(moving)))
+    return jax.vmap(push, out_axes=(None, 1, None))(jnp.eye(len(moving)))
 
 
 def flows(model: Model, settings: Settings, wanted: Wanted, accuracy: Accuracy, runs: Run) -> Flow:

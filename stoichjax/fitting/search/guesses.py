@@ -47,7 +47,8 @@ def candidates(
 
     measured = objective.variables.weights[:, : len(objective.model.states)].any(axis=0)
     told = np.isin(inputs, np.flatnonzero(layout.kinds == START)[measured])
-    spread = np.where(kind == SIGMA, 0.0, np.where(told, _MEASURED_START, 1.0))
+    is_penalised = np.diag(objective.penalty)[layout.slot_of] > 0 if objective.penalty.size else False
+    spread = np.where((kind == SIGMA) | is_penalised, 0.0, np.where(told, _MEASURED_START, 1.0))
     spread = spread * np.where(far, rng.uniform(*_FAR, far.shape), _NEAR)
     pool = guess + spread * special.ndtri(np.clip(draws, 1e-4, 1 - 1e-4))
     pool += some(0.75) * units.to_data

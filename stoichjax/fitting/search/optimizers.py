@@ -12,7 +12,7 @@ from stoichjax.errors import InputError
 from stoichjax.solve.linear import choose
 
 _ROUND, _MOST_ROUNDS = 50, 12  # steps in one compiled call, and calls
-_AT_REST = 1e-3  # the gain in log-likelihood over a round, below which a point has arrived
+_AT_REST, _PATIENCE = 1e-3, 3  # with no greater gain in log-likelihood in so many rounds, the points have arrived
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -41,10 +41,21 @@ def minimize(
         onward = jnp.clip(u + jnp.nan_to_num(update), *box), u, later
         return (*choose(sound, onward, ((u + before) / 2, before, state)), best, least), None
 
-    advance = jax.jit(jax.vmap(lambda carry: jax.lax.scan(step, carry, length=_ROUND)[0]))
+    def one_round(carry: Any) -> Any:
+        return jax.lax.scan(step, carry, length=_ROUND)[0]
+
+    def alone(carry: Any) -> Any:  # which is far quicker to trace and to compile
+        return jax.tree.map(lambda leaf: leaf[None], one_round(jax.tree.map(lambda leaf: leaf[0], carry)))
+
+    # XLA's simplifier goes in circles on reverse mode through a solver, at length, and reports each time as an error.
+    advance = jax.jit(
+        alone if len(u) == 1 else jax.vmap(one_round), compiler_options={"xla_disable_hlo_passes": "algsimp"}
+    )
     carry = jax.tree.map(np.asarray, (u, u, jax.vmap(optimizer.init)(u), u, np.full(len(u), np.inf)))
+    idle = 0
     for _ in range(rounds):
         least, carry = carry[-1], jax.tree.map(np.asarray, advance(carry))
-        if not (carry[-1] < least - _AT_REST).any():
+        idle = 0 if (carry[-1] < least - _AT_REST).any() else idle + 1
+        if idle == _PATIENCE:
             break
     return np.array(carry[3])

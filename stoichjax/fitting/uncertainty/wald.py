@@ -81,7 +81,7 @@ def intervals(objective: Objective, u: np.ndarray, known: Uncertainty) -> tuple[
             f"The data cannot identify {listed(names[known.lost])}: other values fit exactly as well. Fix at least "
             "one of these, or observe another variable."
         )
-    if (weak := (half > _WIDE) & ~known.lost & ~on_bound & (layout.kind_of != SIGMA)).any():
+    if (weak := (half > _WIDE) & ~known.lost & ~on_bound & ~layout.linear & (layout.kind_of != SIGMA)).any():
         caveats.append(
             f"The data cannot identify {listed(names[weak])} to within a factor of 10. Fix some of these from other "
             "knowledge, or look at their profiles."
