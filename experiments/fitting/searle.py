@@ -9,6 +9,7 @@ from pathlib import Path
 import stoichjax as sj
 
 MODEL = Path(__file__).parent / "models" / "daphnia.toml"
+DESIGN = {"time": "time", "t_start": 0, "group": "rep", "observe": {"S": "dent.adult"}, "error": "negative-binomial"}
 RATES = ["r", "f", "mS", "mJ"]
 
 
@@ -19,8 +20,7 @@ def tanks(path):
 
 
 def fitted(table, process_noise=True, **options):
-    design = {"time": "time", "t_start": 0, "group": "rep", "observe": {"S": "dent.adult"}}
-    design |= {"error": "negative-binomial", "free": RATES + ["sigma"] * process_noise}
+    design = DESIGN | {"free": RATES + ["sigma"] * process_noise}
     model = sj.model(MODEL) if process_noise else sj.model(MODEL, sigma=0)
     return sj.fit(model, table, process_noise=process_noise, **design | options)
 

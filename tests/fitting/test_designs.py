@@ -206,7 +206,7 @@ def changed(column, value):
         (tank(speed=1 - DAYS), {"columns": {"scale": "speed"}}, "scale must be non-negative"),
         (tank(speed=[*DAYS[:-1], None]), {"columns": {"scale": "speed"}}, "from time 0 to 11, but it is needed at 12"),
         (tank(speed=DAYS), {"columns": {"scael": "speed"}}, "Did you mean 'scale'"),
-        (tank(), {"starts": 0}, "starts must be"),
+        (tank(), {"starts": 0}, "guesses must be"),
         (tank(), {"level": 95}, "level must be"),
         ([1, 2], {}, "path or a pandas DataFrame"),
         ("absent.csv", {}, "Cannot read 'absent.csv'"),

@@ -53,7 +53,7 @@ def test_an_unfitted_function_is_its_first_value_and_says_so():
     with pytest.warns(sj.StoichWarning, match="has not been fitted"):
         assert sj.simulate(model, times=[2])["x"].item() == pytest.approx(0.2 / np.e)
     with pytest.raises(sj.InputError, match="two or more"):
-        fit(tank(), model, free=[])
+        fit(tank(days=np.arange(30.0)), model, free=[])
 
 
 def test_the_penalty_is_the_mean_squared_second_derivative():
@@ -136,7 +136,7 @@ def test_the_vector_field_in_the_users_own_solve():
     exact = logistic(3, 0.7 + 1e-20j, 2, 0.1)
     assert jax.value_and_grad(final)(0.7) == pytest.approx((exact.real, exact.imag * 1e20), rel=1e-4)
     with pytest.raises(sj.InputError, match="events"):
-        sj.pure.vector_field(0.0, jnp.ones(2), sj.model(ROOT / "docs" / "examples" / "diluted.toml"))
+        sj.pure.vector_field(0.0, jnp.ones(1), sj.model(ROOT / "tests" / "fitting" / "synthetic" / "dilute.toml"))
 
 
 def test_a_censored_value_has_the_mean_of_the_residuals_that_it_could_have():

@@ -36,8 +36,19 @@ def test_each_kind_of_error_has_scipys_maximum(error):
     assert result.aic == pytest.approx(2 * len(best) - 2 * top, abs=1e-5)
     assert result.converged
     band = result.predict([6]).iloc[0]
-    expected = law(20 * logistic(6, *best[:3]), best[-1]).interval(0.95)
-    assert (band["scatter_low"], band["scatter_high"]) == pytest.approx(expected, rel=1e-3)
+    # New measurements scatter around a curve that is itself uncertain: mix the law over the curve's own band.
+    link, back = (np.array, np.array) if error == "normal" else (np.log, np.exp)
+    normal, stretch = (
+        stats.norm.ppf(0.975),
+        1 if error in error_models.COUNTS else stats.t.isf(0.025, len(days) - 3) / 1.96,
+    )
+    spread = (link(band["high"]) - link(band["fitted"])) / normal
+    curves = back(link(band["fitted"]) + spread * stats.norm.ppf(np.linspace(0, 1, 402)[1:-1]))
+    mixed, ends = law(curves, best[-1] * stretch), np.array([band["scatter_low"], band["scatter_high"]])
+    slack = 1 if error in error_models.COUNTS else 1e-3 * ends
+    assert (mixed.cdf((ends - slack)[:, None]).mean(axis=1) < [0.025, 0.975]).all()
+    assert (mixed.cdf((ends + slack)[:, None]).mean(axis=1) > [0.025, 0.975]).all()
+    assert band["scatter_low"] < band["low"] < band["high"] < band["scatter_high"]
 
 
 def test_values_below_a_detection_limit_are_censored():
