@@ -34,4 +34,4 @@ def fitted(data, spec, levels, **options):
     model = model_of(levels)
     free = [name for name in model.parameters if not name.startswith("level_")] + [f"{x}0" for x in levels]
     bounds = {name: (-np.inf, np.inf) for name in free if name[:2] in ("a_", "r_")}
-    return sj.fit(model, data, free=free, bounds=bounds, process_noise=True, guesses=8, **design | options)
+    return sj.fit(model, data, free=free, bounds=bounds, process_noise=True, guesses=1, **design | options)

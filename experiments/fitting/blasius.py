@@ -2,7 +2,7 @@
 
 Data: Blasius et al. (2020), doi:10.6084/m9.figshare.10045976.v1.
 
-    python experiments/fitting/blasius.py C1.csv [--guesses 8] [--plot fit.png]
+    python experiments/fitting/blasius.py C1.csv [--guesses 4] [--plot fit.png]
 """
 
 import argparse
@@ -20,7 +20,7 @@ WHOLE = {"time": "0:"}
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--guesses", type=int, default=8)
+    parser.add_argument("--guesses", type=int, default=4)
     parser.add_argument("--plot", type=Path, help="where to draw the chemostat's fit")
     arguments = parser.parse_args()
     free = [*tomllib.loads(SPEC.read_text(encoding="utf-8"))["free"], "s_A", "s_R"]

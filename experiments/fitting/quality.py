@@ -25,7 +25,7 @@ SHAPES = {
 }
 TANKS = [(K, P) for K in (0.5, 1.0, 1.6) for P in (0.015, 0.03, 0.05, 0.08)]
 DESIGN = {"time": "day", "observe": {"x": "algae", "y": "grazers"}, "group": "tank", "free": ["b", "c"]}
-DESIGN |= {"columns": {"K": "light", "P": "phosphorus"}}
+DESIGN |= {"columns": {"K": "light", "P": "phosphorus"}, "guesses": 16}
 
 
 def true_model(shape):

@@ -23,6 +23,10 @@ Drawing = dict[str, Any]
 Quantiles = Annotated[str | None, typer.Option(metavar="Q1,Q2,...", help="With --draw, these quantiles of each field.")]
 
 
+class _Held(str):
+    """Among the items of --draw, a name that --set or --init has given a value, and that is therefore not drawn."""
+
+
 def taking_fits(command: Command) -> Command:
     """If the command has one MODEL and no DATA, that may be a fit. The command then gets its model and its start."""
     known = inspect.signature(command).parameters
@@ -35,6 +39,8 @@ def taking_fits(command: Command) -> Command:
             if treatment is not None and "treatment" not in given:
                 raise InputError("--treatment chooses among the series of a fit. Give a FIT.json as MODEL.")
             return command(**given)
+        from stoichjax.models.inspect import start_names
+
         init = shared.pairs("--init", given.get("init"))
         held = [*init, *(name for flag in ("changes", "vary", "sobol") for name in _names(given.get(flag)))]
         given["model"], start, t_start = _loaded(given["model"]).stand_in(treatment, held + _names(given.get("draw")))
@@ -44,6 +50,9 @@ def taking_fits(command: Command) -> Command:
             given["t_start"] = t_start
         if "treatment" in given and not any(map(_is_file, given["draw"] or ())):
             given["treatment"] = None
+        if given.get("draw"):
+            aliases = {state: name for name, state in start_names(given["model"]).items()}
+            given["draw"] = [*given["draw"], *(_Held(aliases.get(name, name)) for name in held)]
         return command(**given)
 
     return with_flags(command, {} if "treatment" in known else _TREATMENT, call)
@@ -69,8 +78,10 @@ def with_draw_flags(intervals: bool) -> Callable[[Command], Command]:
 
 def sources(items: list[str]) -> list[Any]:
     """The items of --draw, as Python's `draw` takes them."""
+    held = frozenset(str(item) for item in items if isinstance(item, _Held))
+    items = [item for item in items if not isinstance(item, _Held)]
     distributions = shared.pairs("--draw", [item for item in items if not _is_file(item)])
-    return [distributions, *(_loaded(item) if _is_fit(item) else item for item in items if _is_file(item))]
+    return [distributions, held, *(_loaded(item) if _is_fit(item) else item for item in items if _is_file(item))]
 
 
 def intervals_of(result: Any) -> dict[str, Any]:

@@ -156,7 +156,7 @@ def profiles(
         ax.set_ylim(-1.6 * cut, 0.2 * cut)
         low, high = _ends(profile.values)
         set_axis(ax, "x", _estimate_label(name, result.given_model), 0 < 10 * low < high)
-        set_axis(ax, "y", "" if k % _ACROSS else "Log-likelihood, from its best")
+        set_axis(ax, "y", "" if k % _ACROSS else "Δ log-likelihood")
     return page.finish(panels[0])
 
 

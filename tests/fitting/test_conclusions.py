@@ -14,6 +14,7 @@ from scipy import stats
 import stoichjax as sj
 from stoichjax.ensemble.probabilities import quantiles_of
 
+FORMATS = Path(__file__).parents[1] / "data" / "formats"
 MODEL = sj.model(SYNTHETIC / "logistic.toml")
 # The predator persists from K = a d / (e c - d) = 0.157, and cycles from K = a (e c + d) / (e c - d).
 PREDATION = sj.model("rosenzweig-macarthur", b=1.2, c=0.81, e=0.8, d=0.25, a=0.25)
@@ -66,6 +67,13 @@ def test_an_estimate_that_the_user_changes_is_not_drawn(by_light):
     model = by_light.model_for("low").replace(r=0.3)
     run = sj.simulate(model, times=[1], init=by_light.init, draw=by_light, treatment="low", members=3)
     assert run.attrs["drawn"] == "K x0"
+
+
+def test_what_is_set_is_not_drawn_from_a_posterior(cli):
+    fit, sample = (FORMATS / name for name in ("synthetic-fit-1.json", "synthetic-posterior-1.nc"))
+    run = cli("simulate --set K=9 --init x=1 --times 1 --members 3 --json", fit, "--draw", sample)
+    found = json.loads(run.out)
+    assert len(set(found["r"])) == 3 and found["x"] == pytest.approx(logistic(1, np.array(found["r"]), 9, 1))
 
 
 def test_compare_ranks_by_aic_and_refuses_other_data(cli, tanks, by_light):
@@ -140,7 +148,7 @@ def test_a_probability_map_from_a_saved_fit_and_the_plots(cli, tanks, by_light):
     assert "Nothing is drawn" in cli("sweep fit.json --vary K=1,2 --quantiles 0.5").err
     assert "Add --draw" in cli("sweep fit.json --vary K=1,2 --members 5").err
     assert len(sj.plot.profiles(by_light).axes) == 4
-    sample = sj.load(Path(__file__).parents[1] / "data" / "formats" / "synthetic-posterior-1.nc")
+    sample = sj.load(FORMATS / "synthetic-posterior-1.nc")
     assert len(sj.plot.posterior(sample).axes) == sample.sizes["name"]
 
 

@@ -1,6 +1,7 @@
 """Fits with process noise, against Kalman's filter, quadrature and published values."""
 
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -97,6 +98,22 @@ def test_smoothed_states_and_forecasts_are_the_conditional_normals(birds):
     np.testing.assert_allclose(
         birds.residuals["residual"][1:], (logs[1:] - link) / np.sqrt(variance + sigma**2), atol=1e-5
     )
+
+
+def test_noise_that_the_data_does_not_ask_for_goes_to_zero_and_draws_still_work():
+    with pytest.warns(sj.StoichWarning, match="beta has gone to 0"):
+        result = sj.fit(MODEL, BIRDS, **HOW)
+    draws = result.draws(50)
+    assert result.intervals["beta"] == (0, np.inf) and draws["beta"].max() < 0.01 < draws["mu"].std()
+    assert 0.1 < result.profile("beta")["beta"].interval[1] < 1
+
+
+def test_a_stored_fit_of_format_4_has_its_filter():
+    stored = sj.load_fit(Path(__file__).parents[1] / "data" / "formats" / "redstarts-fit-4.json")
+    assert stored.particle_check.agrees and stored.guesses == 16
+    with float64():
+        found = float(sj.pure.log_likelihood(stored))
+    assert found == pytest.approx(exact(BIRDS, *stored.unknowns.values()), abs=1e-6)
 
 
 def test_the_command_and_its_file(cli, birds, tmp_path):
@@ -199,3 +216,16 @@ def test_events_covariates_zero_starts_censoring_and_derived_variables_agree_wit
     for name, (low, high) in result.intervals.items():
         assert low - (high - low) / 2 < model.parameters[name] < high + (high - low) / 2
     assert len(sj.plot.fit(result).axes) == 4
+
+
+@pytest.mark.slow
+def test_searles_daphnia_reach_the_published_likelihood(data):
+    table = sj.read_table(data / "searle" / "Mesocosmdata_dent_only.csv").query("parasite == 0")
+    model = sj.model(Path(__file__).parents[2] / "experiments" / "fitting" / "models" / "daphnia.toml")
+    how = {"time": "time", "t_start": 0, "group": "rep", "observe": {"S": "dent.adult"}, "error": "negative-binomial"}
+    with pytest.warns(sj.StoichWarning, match="mJ sits|differs from the fit's"):
+        result = sj.fit(
+            model, table.assign(time=5.0 * table["day"] + 2), free=list(model.parameters), process_noise=True, **how
+        )
+    print(result)
+    assert result.particle_check.log_likelihood > -503 and result.particle_check.standard_error < 1 and not result.poor

@@ -70,10 +70,12 @@ def make_draws(
     """The checked `draw` of an analysis. A name that is varied, or has a distribution, is not taken from a fit."""
     sources = [] if draw is None else list(draw) if isinstance(draw, list | tuple) else [draw]
     texts: dict[str, Any] = {}
-    fits = []
+    fits, held = [], set[str]()
     for source in sources:
         if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
             texts |= source
+        elif isinstance(source, frozenset):  # names that the command line has set
+            held |= source
         else:
             fits.append(source)
     if len(fits) > 1:
@@ -88,14 +90,14 @@ def make_draws(
             raise unknown("parameter or start", name, about)
         if name in varied:
             raise InputError(f"{name} is both varied and drawn. Choose one.")
-    taken = {*texts, *varied}
+    taken = {*texts, *varied, *held}
     if fits and isinstance(fits[0], Fitted):
         joint = _from_fit(fits[0], treatment, model, start, taken, min(members, _MOST_FROM_FIT), seed)
     else:
         joint = _of_treatment(_posterior_of(fits[0], seed), treatment, about) if fits else {}
     for name in joint.keys() - about:
         raise InputError(f"The fit has an estimate of {name}, which this model lacks. Use the fit's own model.")
-    joint = {name: column for name, column in joint.items() if name not in texts and name not in varied}
+    joint = {name: column for name, column in joint.items() if name not in taken}
     return Draws(seed, {name: _cut(name, text, about[name]) for name, text in texts.items()}, joint)
 
 

@@ -51,6 +51,7 @@ class Layout:
     scale: np.ndarray  # 0 for a logarithm
     bounds: np.ndarray  # (2, unknowns)
     linear: np.ndarray  # the weights
+    of_noise: np.ndarray  # the strengths of the process noise
 
     @property
     def kind_of(self) -> np.ndarray:
@@ -128,10 +129,11 @@ def with_elements(spec: Spec, model: Model) -> Spec:
 
 def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) -> Layout:
     about = parameters_of(model)
-    for name in about.keys() & {*spec.free, *spec.by} if spec.process_noise else ():
-        # A strength of noise acts by its square, so the search could never leave a first guess of 0.
-        sets_noise = noise_of(with_values(model, {name: 1.0})) != noise_of(with_values(model, {name: 2.0}))
-        if sets_noise and model.parameters[name] == 0 and about[name].sign == "any":
+    strengths = [
+        name for name in about if spec.process_noise and name in (*spec.free, *spec.by) and _sets_noise(model, name)
+    ]
+    for name in strengths:  # such a one acts by its square, so the search could never leave a first guess of 0
+        if model.parameters[name] == 0 and about[name].sign == "any":
             about[name] = about[name]._replace(sign="non-negative")
     for name, state in zip(start_names(model), states_of(model).items()):
         about[name] = Parameter(state[0], sign="any" if state[1].signed else "non-negative")
@@ -186,11 +188,25 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
         applies,
     )
     layout = Layout(
-        model, inputs, kinds, *by_series, names, slot_of, first, scales, np.array(bounds), np.isin(names, weights)
+        model,
+        inputs,
+        kinds,
+        *by_series,
+        names,
+        slot_of,
+        first,
+        scales,
+        np.array(bounds),
+        np.isin(names, weights),
+        np.isin(np.array(inputs)[slots[slot_of]], strengths),
     )
     if len(data.value) <= (needed := int((layout.kind_of != SIGMA).sum())):
         raise InputError(f"{len(data.value)} measurements cannot determine {needed} unknowns. Free fewer of them.")
     return layout
+
+
+def _sets_noise(model: Model, name: str) -> bool:
+    return noise_of(with_values(model, {name: 1.0})) != noise_of(with_values(model, {name: 2.0}))
 
 
 def _fitted(spec: Spec, variables: Variables, inputs: list[str], data: Observations) -> set[str]:

@@ -34,7 +34,8 @@ def profiles(
     target = stats.norm.ppf((1 + objective.spec.level) / 2)
     which, side = np.repeat(chosen, 2), np.tile([0, 1], len(chosen))
     sign, variance = 2.0 * side - 1, np.diag(known.covariance)[which]
-    wall = np.clip(box[side, which], u[which] - _FARTHEST, u[which] + _FARTHEST)
+    top = np.maximum(u, layout.coordinates(layout.guess))  # an estimate that has gone to zero has far to come back
+    wall = np.clip(box[side, which], u[which] - _FARTHEST, top[which] + _FARTHEST)
     stride = np.where(known.lost[which], 0.2, np.minimum(_RISE * np.sqrt(variance), 0.2))
     heading = known.covariance[which] / np.where(variance > 0, variance, 1.0)[:, None]
     here, root = np.tile(u, (len(which), 1)), np.zeros(len(which))

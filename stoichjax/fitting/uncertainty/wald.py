@@ -41,16 +41,27 @@ def correlations(known: Uncertainty) -> np.ndarray:
     return np.clip(known.covariance / np.outer(errors, errors), -1, 1)
 
 
+def _is_vague(known: Uncertainty) -> np.ndarray:
+    return known.lost | (np.diag(known.covariance) > _VAGUE**2)
+
+
+def _silent(objective: Objective, u: np.ndarray, known: Uncertainty) -> np.ndarray:
+    """The strengths of noise that have gone to zero. There the likelihood has no curvature, as they act by squares."""
+    layout = objective.layout
+    return layout.of_noise & _is_vague(known) & (np.abs(layout.values(u)) < 0.01 * np.abs(layout.guess))
+
+
 def normal_draws(objective: Objective, u: np.ndarray, known: Uncertainty, count: int, seed: int) -> np.ndarray:
     """Coordinates of the unknowns from the normal approximation. `layout.values` cuts them at the bounds."""
     layout = objective.layout
     # An estimate that ran off to a limit has a variance that says nothing, and its draws would overflow.
-    if (vague := (known.lost | (np.diag(known.covariance) > _VAGUE**2)) & (layout.kind_of != SIGMA)).any():
+    silent = _silent(objective, u, known)
+    if (vague := _is_vague(known) & ~silent & (layout.kind_of != SIGMA)).any():
         raise NoAnswerError(
             f"The data cannot identify {listed(np.array(layout.names)[vague])}, so no values can be drawn. Fix some of "
             "these and fit again, or sample the posterior with priors (--posterior)."
         )
-    variances, directions = np.linalg.eigh(known.covariance)
+    variances, directions = np.linalg.eigh(known.covariance * np.outer(~silent, ~silent))
     root = (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
     return u + np.random.default_rng(seed).standard_normal((count, len(u))) @ root
 
@@ -65,10 +76,16 @@ def intervals(objective: Objective, u: np.ndarray, known: Uncertainty) -> tuple[
     # A logarithm never gets to zero, and near it says nothing of how large the value could be: there the interval
     # is taken on the value's own scale.
     vanished = (layout.scale == 0) & (layout.bounds[0] == 0) & (values < 0.01 * layout.guess) & (half > 10)
-    vanished &= ~known.lost
+    silent = _silent(objective, u, known)
+    vanished &= ~known.lost & ~silent
     ends[0, vanished], ends[1, vanished] = 0.0, np.minimum(values * (1 + half), layout.bounds[1])[vanished]
-    on_bound = (vanished | (u <= box[0] + 1e-9) | (u >= box[1] - 1e-9)) & ~known.lost
-    caveats = []
+    on_bound = (vanished | (u <= box[0] + 1e-9) | (u >= box[1] - 1e-9)) & ~known.lost & ~silent
+    ends[:, silent], caveats = layout.bounds[:, silent], []
+    if silent.any():
+        caveats.append(
+            f"The noise {listed(names[silent])} has gone to 0, where draws keep it. Its profile (--profile) says how "
+            "large it could be."
+        )
     for k in np.flatnonzero(on_bound & (layout.kind_of != SIGMA)):
         caveats.append(
             f"{names[k]} sits on its bound, {0 if vanished[k] else values[k]:g}, so its interval is rough. If it may "
@@ -76,12 +93,12 @@ def intervals(objective: Objective, u: np.ndarray, known: Uncertainty) -> tuple[
         )
     for k in np.flatnonzero(on_bound & (layout.kind_of == SIGMA)):
         caveats.append(f"{names[k]} sits on its bound, {values[k]:g}: the data's own scatter lies beyond it.")
-    if known.lost.any():
+    if (lost := known.lost & ~silent).any():
         caveats.append(
-            f"The data cannot identify {listed(names[known.lost])}: other values fit exactly as well. Fix at least "
+            f"The data cannot identify {listed(names[lost])}: other values fit exactly as well. Fix at least "
             "one of these, or observe another variable."
         )
-    if (weak := (half > _WIDE) & ~known.lost & ~on_bound & ~layout.linear & (layout.kind_of != SIGMA)).any():
+    if (weak := (half > _WIDE) & ~known.lost & ~on_bound & ~silent & ~layout.linear & (layout.kind_of != SIGMA)).any():
         caveats.append(
             f"The data cannot identify {listed(names[weak])} to within a factor of 10. Fix some of these from other "
             "knowledge, or look at their profiles."
