@@ -177,7 +177,7 @@ def posterior(
     panels, units = _small_panels(page, names), json.loads(sample.attrs.get("units", "{}"))
     for k, (name, ax) in enumerate(zip(names, panels)):
         chains = sample["value"].sel(name=name).transpose("chain", "draw").values
-        edges = np.histogram_bin_edges(chains, 30, tuple(np.quantile(chains, [0.001, 0.999])))
+        edges = np.histogram_bin_edges(chains, 30, tuple(np.quantile(chains, [0.001, 0.999]))).tolist()
         ax.hist(chains.ravel(), edges, density=True, color=colours.OTHERS[0], alpha=0.45)
         for chain in chains:
             ax.hist(chain, edges, density=True, histtype="step", color=colours.OTHERS[0], linewidth=0.4)
@@ -280,7 +280,7 @@ def _time_label(result: Fit, wording: Wording) -> str:
     return typeset.capital(typeset.literal(result.clock))
 
 
-def _value_axes(row: Sequence[Axes], label: str, values: pd.Series, log: bool) -> None:
+def _value_axes(row: Any, label: str, values: pd.Series, log: bool) -> None:
     logged = bool(log and (values > 0).any())
     for ax in row[::-1]:
         set_axis(ax, "y", label if ax is row[0] else "", logged)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -54,7 +55,7 @@ def probabilities(
     return page.finish(panels[0])
 
 
-def _panel(view: GridView, name: str, field: xr.DataArray, ax: Axes) -> object:
+def _panel(view: GridView, name: str, field: xr.DataArray, ax: Axes) -> Any:
     words = {"irregular": "Irregular motion", "unknown": "No verdict", "cycle": "Cycle", "equilibrium": "Equilibrium"}
     set_title(ax, words.get(name) or typeset.capital(f"persistence of {view.wording.noun(name)}"))
     values = np.asarray(field.values, float)

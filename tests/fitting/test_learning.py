@@ -21,6 +21,7 @@ from stoichjax.models.text.model import from_text
 from stoichjax.runtime import float64
 
 ROOT = Path(__file__).parents[2]
+EVENTS = '\n[[events]]\nevery = 4\nset = { x = "0.5 * x" }\n'
 GROWTH = '[states]\nx = 0.2\n[parameters]\nT = 1\n[equations]\nx = "g * x"\n[learn]\n'
 
 
@@ -56,6 +57,7 @@ def test_an_unfitted_function_is_its_first_value_and_says_so():
         fit(tank(days=np.arange(30.0)), model, free=[])
 
 
+@pytest.mark.slow
 def test_the_penalty_is_the_mean_squared_second_derivative():
     rng = np.random.default_rng(0)
     with float64():
@@ -82,11 +84,10 @@ def test_the_knife_edge_is_recovered_and_its_saved_model_runs(quality, cli):
 
 @pytest.mark.slow
 def test_two_arguments_with_events_and_a_band_that_draws_follow():
-    events = '\n[[events]]\nevery = 4\nset = { x = "0.5 * x" }\n'
-    true = from_text(GROWTH.replace("g * x", "T * (1 - x / 3) * x").replace("[learn]", events), "true")
+    true = from_text(GROWTH.replace("g * x", "T * (1 - x / 3) * x").replace("[learn]", EVENTS), "true")
     run = sj.simulate(true, times=DAYS, vary={"T": [0.5, 0.7, 0.9, 1.1, 1.3]})["x"].to_dataframe().reset_index()
     run["x"] *= np.random.default_rng(0).lognormal(0, 0.03, len(run))
-    model = from_text(GROWTH + 'g = { of = ["x", "T"], value = 0.3 }' + events, "unknown")
+    model = from_text(GROWTH + 'g = { of = ["x", "T"], value = 0.3 }' + EVENTS, "unknown")
     result = sj.fit(model, run, time="t", observe={"x": "x"}, columns={"T": "T"}, guesses=4)
     at = result.curve("g", {"x": [0.5, 1.0, 1.5], "T": 0.8})
     np.testing.assert_allclose(at["fitted"], 0.8 * (1 - at["x"] / 3), atol=0.04)
@@ -136,7 +137,9 @@ def test_the_vector_field_in_the_users_own_solve():
     exact = logistic(3, 0.7 + 1e-20j, 2, 0.1)
     assert jax.value_and_grad(final)(0.7) == pytest.approx((exact.real, exact.imag * 1e20), rel=1e-4)
     with pytest.raises(sj.InputError, match="events"):
-        sj.pure.vector_field(0.0, jnp.ones(1), sj.model(ROOT / "tests" / "fitting" / "synthetic" / "dilute.toml"))
+        sj.pure.vector_field(
+            0.0, jnp.ones(1), from_text(GROWTH.replace("g * x", "x").replace("[learn]", EVENTS), "diluted")
+        )
 
 
 def test_a_censored_value_has_the_mean_of_the_residuals_that_it_could_have():
@@ -149,6 +152,7 @@ def test_a_censored_value_has_the_mean_of_the_residuals_that_it_could_have():
     np.testing.assert_allclose(own["residual"], means, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_elements_with_brackets_are_freed_fixed_and_observed():
     class Indexed(sj.Model):
         states = {"B[green]": 0.1}

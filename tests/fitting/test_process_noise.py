@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import stoichjax as sj
 from stoichjax.fitting.fit import objective_for
@@ -79,6 +79,7 @@ def test_any_rate_with_irregular_and_repeated_times(seed):
     assert -objective(np.log(values)[None], TIGHT).cost[0] == pytest.approx(exact(table, *values), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_smoothed_states_and_forecasts_are_the_conditional_normals(birds):
     times, logs, sigma = np.array([1966, 1970.5, 1980, 1995, 2000]), np.log(REDSTARTS), birds.sigma["x"]
     mean, covariance = joint([*BIRDS["year"], *times], *birds.estimates.values())
@@ -100,12 +101,15 @@ def test_smoothed_states_and_forecasts_are_the_conditional_normals(birds):
     )
 
 
+@pytest.mark.slow
 def test_noise_that_the_data_does_not_ask_for_goes_to_zero_and_draws_still_work():
     with pytest.warns(sj.StoichWarning, match="beta has gone to 0"):
         result = sj.fit(MODEL, BIRDS, **HOW)
     draws = result.draws(50)
     assert result.intervals["beta"] == (0, np.inf) and draws["beta"].max() < 0.01 < draws["mu"].std()
-    assert 0.1 < result.profile("beta")["beta"].interval[1] < 1
+    high, bounds = result.profile("beta")["beta"].interval[1], [(1, 3), (0.1, 50), (result.sigma["x"] / 5, 1)]
+    best = optimize.minimize(lambda p: -exact(BIRDS, p[0], p[1], high, p[2]), [1.9, 5, 0.2], bounds=bounds)
+    assert result.log_likelihood + best.fun == pytest.approx(1.92, abs=0.1)
 
 
 def test_a_stored_fit_of_format_4_has_its_filter():
@@ -227,5 +231,4 @@ def test_searles_daphnia_reach_the_published_likelihood(data):
         result = sj.fit(
             model, table.assign(time=5.0 * table["day"] + 2), free=list(model.parameters), process_noise=True, **how
         )
-    print(result)
     assert result.particle_check.log_likelihood > -503 and result.particle_check.standard_error < 1 and not result.poor

@@ -32,9 +32,8 @@ def _with_options(command: Command) -> Command:
 
     flagged = with_flags(command, {flag: _flag(OPTIONS[name]) for flag, name in names.items()}, call, "options")
     every = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(flagged).parameters.values()]
-    flagged.__signature__ = inspect.Signature(
-        sorted(every, key=lambda each: each.name not in ("model", "data", *names))
-    )  # type: ignore[attr-defined]
+    every.sort(key=lambda each: each.name not in ("model", "data", *names))
+    flagged.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
     return flagged
 
 

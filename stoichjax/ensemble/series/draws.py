@@ -161,9 +161,9 @@ def _from_fit(
     )
     estimates = {(split_treatment(text, ours)[0], value) for text, value in fit.unknowns.items()}
     is_own = any(ours.get(name) == value != before.get(name) for name, value in estimates)
-    held = {*taken, *(name for name, _ in estimates if is_own and (name, ours.get(name)) not in estimates)}
-    if is_own:  # a value that no series has is the user's, so no treatment need be named for it
-        held |= {name for name in ours if not fit.has_value(name, ours[name])}
+    # A value that no series has is the user's, so no treatment need be named for it. A default start is no choice.
+    chosen = [name for name in ours if is_own and (name in model.parameters or ours[name] != before.get(name))]
+    held = {*taken, *(name for name in chosen if not fit.has_value(name, ours[name]))}
     fitted, init, _ = fit.stand_in(treatment, held)
     theirs = dict(fitted.parameters) | dict(zip(start_names(fitted), init.values()))
     joint = {name: column for name, column in fit.drawn_for(treatment, held, count, seed).items() if name not in held}

@@ -66,8 +66,8 @@ class Tank(NamedTuple):
 
 
 class Belief(NamedTuple):
-    mean: Array
-    covariance: Array
+    mean: Any
+    covariance: Any
     transition: Any  # the regression of the state on that at the last tick; None unless it is to be smoothed
 
 

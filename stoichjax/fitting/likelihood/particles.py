@@ -26,7 +26,7 @@ from stoichjax.solve.stepper.splitting import Noise, Walker
 _REPLICATES, _FEWEST, _MOST = 8, 250, 16_000  # independent filters, and the particles of each
 _WORK = 1e7  # steps of all particles, from which no larger filter is tried
 _FINER = 3  # steps for each of the cubature filter's, which has as many nodes
-_WANTED_ERROR, _USELESS_ERROR = 0.2, 1.5
+_WANTED_ERROR, _ROUGH_ERROR, _USELESS_ERROR = 0.2, 0.5, 1.5
 _MATTERS = 2.0  # in log-likelihood: 4 in AIC, or the reach of a 95% profile interval
 _RTOL = 1e-5
 
@@ -70,6 +70,8 @@ def check(objective: Filtered, u: np.ndarray, accuracy: Accuracy, log_likelihood
     count = _FEWEST
     while True:
         value, error = estimate(objective, u, accuracy, count, rng)
+        if _ROUGH_ERROR < error < 2 * _USELESS_ERROR and count <= affordable < 2 * count:
+            value, error = estimate(objective, u, accuracy, count := 2 * count, rng)  # one more try may be enough
         if error <= _WANTED_ERROR or 2 * count > affordable:
             return ParticleCheck(value, error, count, value - log_likelihood)
         count = int(min(affordable, count * max(2, 1.5 * (error / _WANTED_ERROR) ** 2)))
@@ -107,7 +109,7 @@ def _of_series(
         span = np.array([t, end, (end - t) / (_FINER * parts) if parts else 1.0])
         shared = filtering, row, span, rng.integers(2**32, dtype=np.uint32)
         z, links = Engine().map(moved, model, settings, z, members, shared=shared)
-        logs = np.zeros(size)
+        logs: np.ndarray = np.zeros(size)
         for v in np.flatnonzero(asked):
             value, side, spread = (np.asarray(field[v]) for field in measured)
             sigma = row[filtering.sigmas[v]] * spread

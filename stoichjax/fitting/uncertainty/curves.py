@@ -23,7 +23,8 @@ def curve(
     """The network is linear in its output layer, so the band needs no approximation beyond that of the intervals."""
     network, (low, middle, high) = network_of(objective, function, u), np.array([visited[n] for n in function.of]).T
     if at is None:
-        along = network.unit * np.sinh(np.linspace(*np.arcsinh(np.array([low, high]) / network.unit), _POINTS))
+        unit = np.asarray(network.unit)
+        along = unit * np.sinh(np.linspace(np.arcsinh(low / unit), np.arcsinh(high / unit), _POINTS))
         along[[0, -1]] = low, high
         points = np.vstack([np.where(own, along, middle) for own in np.eye(len(low), dtype=bool)])
         table = pd.DataFrame(points, columns=list(function.of)).assign(along=np.repeat(function.of, _POINTS))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from stoichjax.fitting.likelihood.filtered import Filtered
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.descent import levenberg_marquardt
@@ -12,7 +13,7 @@ from stoichjax.fitting.uncertainty.wald import Uncertainty
 
 _ROUNDS = 40
 _RISE = 0.4  # aimed at for each step, in the root of the deviance
-_FARTHEST = np.log(1e4)
+_FARTHEST, _SHRINKING = np.log(1e4), np.log(5)
 
 
 class Profile(NamedTuple):
@@ -31,6 +32,8 @@ def profiles(
 ) -> list[Profile]:
     """Walk out from the optimum, both ways for each of the `chosen` unknowns, all at once."""
     layout, box = objective.layout, objective.layout.box
+    if isinstance(objective, Filtered) and not objective.lead:  # a sigma could shrink onto an exact start for ever
+        box[0] = np.where(objective.starts_measured(), np.maximum(box[0], u - _SHRINKING), box[0])
     target = stats.norm.ppf((1 + objective.spec.level) / 2)
     which, side = np.repeat(chosen, 2), np.tile([0, 1], len(chosen))
     sign, variance = 2.0 * side - 1, np.diag(known.covariance)[which]
