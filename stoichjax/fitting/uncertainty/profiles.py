@@ -1,5 +1,6 @@
 """Profile likelihoods: hold one unknown at each of a row of values, and fit all the others again."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,19 @@ class Profile(NamedTuple):
 def profiles(
     objective: Objective, u: np.ndarray, cost: float, known: Uncertainty, accuracy: Accuracy, chosen: list[int]
 ) -> list[Profile]:
-    """Walk out from the optimum, both ways for each of the `chosen` unknowns, all at once."""
+    """Of each of the `chosen` unknowns. With process noise, again with a shorter step if their far ends need one."""
+    found, ends = _walk(objective, u, cost, known, accuracy, chosen)
+    if isinstance(objective, Filtered):
+        finer = copy.copy(objective)
+        while any([finer.refine(end[None], accuracy) for end in ends]):  # noqa: C419 (every end is looked at)
+            found, ends = _walk(finer, u, float(finer(u[None], accuracy).cost[0]), known, accuracy, chosen)
+    return found
+
+
+def _walk(
+    objective: Objective, u: np.ndarray, cost: float, known: Uncertainty, accuracy: Accuracy, chosen: list[int]
+) -> tuple[list[Profile], np.ndarray]:
+    """Out from the optimum, both ways for each unknown, all at once. Also gives the points at which the walks end."""
     layout, box = objective.layout, objective.layout.box
     if isinstance(objective, Filtered) and not objective.lead:  # a sigma could shrink onto an exact start for ever
         box[0] = np.where(objective.starts_measured(), np.maximum(box[0], u - _SHRINKING), box[0])
@@ -82,4 +95,4 @@ def profiles(
     for i, k in enumerate(chosen):
         at, costs = np.array(paths[2 * i][:0:-1] + paths[2 * i + 1]).T
         result.append(Profile(natural(k, at), objective.penalty_at(u) - costs, (end(2 * i), end(2 * i + 1))))
-    return result
+    return result, here
