@@ -12,8 +12,9 @@ from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.descent import levenberg_marquardt
 from stoichjax.fitting.uncertainty.wald import Uncertainty
 
-_ROUNDS = 40
+_ROUNDS = 60
 _RISE = 0.4  # aimed at for each step, in the root of the deviance
+_LAST_STRIDE = 0.2
 _FARTHEST, _SHRINKING = np.log(1e4), np.log(5)
 
 
@@ -72,7 +73,8 @@ def _walk(
         reached = np.sqrt(2 * np.maximum(found.score.cost - cost, 0))
         rise = reached - root[on]
         # A leap may have left the valley, and would make the interval too narrow: take it again, shorter.
-        kept = rise < 2.5 * _RISE
+        # So is a long step across the interval's end, which is interpolated.
+        kept = (rise < 2.5 * _RISE) & ~((root[on] < target) & (reached > target) & (np.abs(step) > _LAST_STRIDE))
         stride[on] = np.where(kept, np.minimum(np.abs(step) * _RISE / np.maximum(rise, _RISE / 2), 1), abs(step) / 3)
         for i, k in zip(np.flatnonzero(kept).tolist(), on[kept].tolist()):
             heading[k], here[k], root[k] = (found.u[i] - here[k]) / step[i], found.u[i], reached[i]
