@@ -151,7 +151,7 @@ def test_runs_are_seeded():
     assert fit(tank(), seed=5).summary() == fit(tank(), seed=5).summary()
     how = {"model": Logistic(), "data": tank(), "time": "day", "observe": {"x": "algae"}, "free": FREE}
     with float64():
-        first, again, other = (Search(objective_for(how | {"seed": seed})).choose_starts() for seed in (5, 5, 6))
+        first, again, other = (Search(objective_for(how | {"seed": seed})).choose_guesses() for seed in (5, 5, 6))
     assert (first == again).all() and (first[1:, :3] != other[1:, :3]).mean() > 0.9
 
 
@@ -206,7 +206,7 @@ def changed(column, value):
         (tank(speed=1 - DAYS), {"columns": {"scale": "speed"}}, "scale must be non-negative"),
         (tank(speed=[*DAYS[:-1], None]), {"columns": {"scale": "speed"}}, "from time 0 to 11, but it is needed at 12"),
         (tank(speed=DAYS), {"columns": {"scael": "speed"}}, "Did you mean 'scale'"),
-        (tank(), {"starts": 0}, "starts must be"),
+        (tank(), {"starts": 0}, "guesses must be"),
         (tank(), {"level": 95}, "level must be"),
         ([1, 2], {}, "path or a pandas DataFrame"),
         ("absent.csv", {}, "Cannot read 'absent.csv'"),

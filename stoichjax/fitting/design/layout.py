@@ -16,10 +16,12 @@ from stoichjax.fitting.design.initial import Start, fixed_of, starts_of
 from stoichjax.fitting.design.observations import Observations, natural
 from stoichjax.fitting.design.spec import Spec
 from stoichjax.fitting.design.variables import Variables
-from stoichjax.models.base import Model, Values, states_of
+from stoichjax.models.base import Model, Values, noise_of, states_of
 from stoichjax.models.covariates import SERIES
 from stoichjax.models.declarations import Parameter, parameters_of
-from stoichjax.models.inspect import start_names, start_of, unpack
+from stoichjax.models.fitted import split_treatment
+from stoichjax.models.inspect import start_names, start_of, unpack, with_values
+from stoichjax.models.learned import learned_in, weights_of
 from stoichjax.models.text.evaluation import evaluate
 from stoichjax.models.text.expression import Formula, Node
 from stoichjax.runtime import float64
@@ -33,7 +35,7 @@ Formulas = tuple[tuple[int, Node], ...]  # the state that each starts, and its t
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A positive unknown is sought as its logarithm, and any other as asinh(value / scale)."""
+    """A positive unknown is sought as its logarithm, a weight as it is, and any other as asinh(value / scale)."""
 
     model: Model
     inputs: list[str]
@@ -50,6 +52,8 @@ class Layout:
     guess: np.ndarray
     scale: np.ndarray  # 0 for a logarithm
     bounds: np.ndarray  # (2, unknowns)
+    linear: np.ndarray  # the weights
+    of_noise: np.ndarray  # the strengths of the process noise
 
     @property
     def kind_of(self) -> np.ndarray:
@@ -65,15 +69,20 @@ class Layout:
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         logged = self.scale == 0
-        return np.where(logged, np.log(np.where(logged, values, 1.0)), np.arcsinh(values / (self.scale + logged)))
+        found = np.where(logged, np.log(np.where(logged, values, 1.0)), np.arcsinh(values / (self.scale + logged)))
+        return np.where(self.linear, values, found)
 
-    def values(self, u: np.ndarray) -> np.ndarray:
-        found = np.where(self.scale == 0, np.exp(u), self.scale * np.sinh(u)) if self.scale.any() else np.exp(u)
-        return np.minimum(np.maximum(found, self.bounds[0]), self.bounds[1])
+    def values(self, u: Any, xp: Any = np) -> Any:
+        found = xp.exp(u)
+        if self.scale.any():
+            found = xp.where(self.linear, u, xp.where(self.scale == 0, found, self.scale * xp.sinh(u)))
+        return xp.minimum(xp.maximum(found, self.bounds[0]), self.bounds[1])
 
     def stretch(self, u: np.ndarray) -> np.ndarray:
         """The derivative of `values`."""
-        return np.where(self.scale == 0, np.exp(u), self.scale * np.cosh(u)) if self.scale.any() else np.exp(u)
+        if not self.scale.any():
+            return np.exp(u)
+        return np.where(self.linear, 1.0, np.where(self.scale == 0, np.exp(u), self.scale * np.cosh(u)))
 
     def inputs_at(self, u: np.ndarray, series: Any) -> np.ndarray:
         """The inputs of some series at each row of `u`, but for the starts that formulas give."""
@@ -84,11 +93,14 @@ class Layout:
 
     def filled(self, u: np.ndarray) -> np.ndarray:
         """The inputs of each series at one point."""
-        inputs = self.inputs_at(u[None], slice(None))[0]
+        return self.with_formulas(self.inputs_at(u[None], slice(None))[0], self.applies)
+
+    def with_formulas(self, inputs: np.ndarray, applies: np.ndarray) -> np.ndarray:
+        """Rows of inputs, in which the starts that formulas give are filled in."""
         if self.formulas:
             with float64():
                 model, start = unpack(self.model, inputs.T[self.kinds <= START])
-                inputs.T[self.kinds == START] = computed_starts(model, start, self.formulas, self.applies.T)
+                inputs.T[self.kinds == START] = computed_starts(model, start, self.formulas, applies.T)
         return inputs
 
 
@@ -100,14 +112,42 @@ def computed_starts(model: Model, start: Values, formulas: Formulas, applies: An
     return tuple(found)
 
 
+def with_elements(spec: Spec, model: Model) -> Spec:
+    """With the model's own spelling of each element, and with every element for a bare name such as K of K[P,green]."""
+    known = [*model.parameters, *start_names(model)]
+
+    def named(text: str) -> list[str]:
+        name, treatment = split_treatment(text, known)
+        return [each for each in known if each.startswith(f"{text}[")] or [text if treatment else name]
+
+    def spread(given: dict[str, Any]) -> dict[str, Any]:  # an element's own entry takes the place of the bare name's
+        return {name: given[text] for text in sorted(given, key=lambda text: "[" in text) for name in named(text)}
+
+    free = list(dict.fromkeys(name for text in spec.free for name in named(text)))
+    return dataclasses.replace(
+        spec, free=free, by=spread(spec.by), bounds=spread(spec.bounds), columns=spread(spec.columns)
+    )
+
+
 def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) -> Layout:
     about = parameters_of(model)
+    strengths = [
+        name for name in about if spec.process_noise and name in (*spec.free, *spec.by) and _sets_noise(model, name)
+    ]
+    for name in strengths:  # such a one acts by its square, so the search could never leave a first guess of 0
+        if model.parameters[name] == 0 and about[name].sign == "any":
+            about[name] = about[name]._replace(sign="non-negative")
     for name, state in zip(start_names(model), states_of(model).items()):
         about[name] = Parameter(state[0], sign="any" if state[1].signed else "non-negative")
     about |= {f"{v}.{role}": Parameter(v, sign="positive") for role in ("factor", "sigma") for v in variables.names}
     inputs, count = list(about), len(variables.names)
     kinds = np.repeat(range(4), [len(model.parameters), len(model.states), count, count])
-    fitted, starts = _fitted(spec, variables, inputs, data), starts_of(model, spec.init)
+    weights = [name for function in learned_in(model) for name in function.output]
+    if not (spec.free or spec.by or weights):
+        raise InputError('Say what to estimate: give free=["b", "x0"] (--free b,x0).')
+    for name in weights_of(model).intersection([*spec.free, *spec.by, *spec.columns, *spec.bounds]):
+        raise InputError(f"{name} is a weight of a learned function, which the fit sets. Leave it out.")
+    fitted, starts = _fitted(spec, variables, inputs, data) | set(weights), starts_of(model, spec.init)
     base = _base(model, spec, variables, data, about, starts)
     _guess_starts(base, model, spec, variables, data, about, fitted, starts)
     free, formulas, applies = _fix(base, model, spec, data, starts)
@@ -126,7 +166,9 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
             guess = float(np.median(base[(labels == label) & free[:, k], k]))
             low, high = _bounds(name, about[name], spec, kinds[k], guess, variables)
             guess = _inside(guess, low, high)
-            if low < 0:
+            if name in weights:
+                low, scale = -np.inf, 1.0
+            elif low < 0:
                 size = _typical(data, variables, about[name].field, model) if kinds[k] == START else abs(guess)
                 scale = (size or min(1.0, high - low)) / 2
             else:
@@ -147,10 +189,26 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
         formulas,
         applies,
     )
-    layout = Layout(model, inputs, kinds, *by_series, names, slot_of, first, scales, np.array(bounds))
+    layout = Layout(
+        model,
+        inputs,
+        kinds,
+        *by_series,
+        names,
+        slot_of,
+        first,
+        scales,
+        np.array(bounds),
+        np.isin(names, weights),
+        np.isin(np.array(inputs)[slots[slot_of]], strengths),
+    )
     if len(data.value) <= (needed := int((layout.kind_of != SIGMA).sum())):
         raise InputError(f"{len(data.value)} measurements cannot determine {needed} unknowns. Free fewer of them.")
     return layout
+
+
+def _sets_noise(model: Model, name: str) -> bool:
+    return noise_of(with_values(model, {name: 1.0})) != noise_of(with_values(model, {name: 2.0}))
 
 
 def _fitted(spec: Spec, variables: Variables, inputs: list[str], data: Observations) -> set[str]:

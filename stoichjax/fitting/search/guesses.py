@@ -47,7 +47,8 @@ def candidates(
 
     measured = objective.variables.weights[:, : len(objective.model.states)].any(axis=0)
     told = np.isin(inputs, np.flatnonzero(layout.kinds == START)[measured])
-    spread = np.where(kind == SIGMA, 0.0, np.where(told, _MEASURED_START, 1.0))
+    is_penalised = np.diag(objective.penalty)[layout.slot_of] > 0 if objective.penalty.size else False
+    spread = np.where((kind == SIGMA) | is_penalised, 0.0, np.where(told, _MEASURED_START, 1.0))
     spread = spread * np.where(far, rng.uniform(*_FAR, far.shape), _NEAR)
     pool = guess + spread * special.ndtri(np.clip(draws, 1e-4, 1 - 1e-4))
     pool += some(0.75) * units.to_data
@@ -76,7 +77,7 @@ def _default_starts(objective: Objective) -> np.ndarray:
 def hops(
     objective: Objective, parents: np.ndarray, others: np.ndarray, pool: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A new start from each of `parents`, as in basin hopping.
+    """A new guess from each of `parents`, as in basin hopping.
 
     It is jolted, and unknowns that ran away come back to a point of `pool`. Where treatments have unknowns of their
     own, only those of one treatment may change, to the values that it has in one of `others` or that another has.
