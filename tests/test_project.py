@@ -145,7 +145,7 @@ def test_the_package_imports_only_what_it_declares():
 @pytest.mark.parametrize("folder", ["tests", "benchmarks", "experiments"])
 def test_scripts_and_tests_import_only_what_is_declared(folder):
     own, packages = {path.stem for each in {"tests", folder} for path in (ROOT / each).rglob("*")}, declared("test")
-    packages |= declared("taylor") if folder == "benchmarks" else set()
+    packages |= declared("taylor", "pomp") if folder == "benchmarks" else set()
     for file in (ROOT / folder).rglob("*.py"):
         assert not undeclared_imports(file, packages) - own, file
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,7 @@ class Sensitivity:
     dataset: xr.Dataset = dataclasses.field(repr=False, compare=False)
     method: str = "attractor"
     verified: bool = False
+    intervals: Any = dataclasses.field(default=None, repr=False, compare=False)  # a table, if members were drawn
 
 
 class _Solution(NamedTuple):

@@ -17,6 +17,7 @@ import typer
 
 from stoichjax import __version__
 from stoichjax.cli import commands
+from stoichjax.cli.fits import taking_fits
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning
 from stoichjax.files import protecting_inputs
 
@@ -24,7 +25,7 @@ _INTERRUPTED = 130  # the exit status after Ctrl-C
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _module in pkgutil.iter_modules(commands.__path__):
-    app.command(_module.name)(import_module(f"{commands.__name__}.{_module.name}").command)
+    app.command(_module.name)(taking_fits(import_module(f"{commands.__name__}.{_module.name}").command))
 
 
 def _show_version(asked: bool) -> None:

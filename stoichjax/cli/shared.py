@@ -17,7 +17,7 @@ from stoichjax.files import PICTURES, check_output
 if TYPE_CHECKING:
     from stoichjax.models.base import Model
 
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalogue name, or the path of a .toml model.")]
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalogue name, a .toml model or a .json fit.")]
 Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or a switch (minimum=smooth). Repeats."),
@@ -72,14 +72,14 @@ def starts(items: Iterable[str] | None) -> dict[str, float]:
     return {name: finite(f"The start of {name}", value) for name, value in pairs("--init", items).items()}
 
 
-def load_model(name: str, changes: Iterable[str] | None) -> "Model":
+def load_model(name: "str | Model", changes: Iterable[str] | None) -> "Model":
     """The model that a command names. This is where JAX loads, so check files and flags first."""
     values = {key: number_or_word(value) for key, value in pairs("--set", changes).items()}
     from stoichjax.models.registry import model
     from stoichjax.runtime import keep_compiled_programs
 
     keep_compiled_programs()
-    return model(name, **values)
+    return model(name, **values) if isinstance(name, str) else name.replace(**values)  # that of a fit
 
 
 def check_outputs(out: Path | None, suffixes: Sequence[str], plot: Path | None) -> None:

@@ -15,7 +15,7 @@ from stoichjax.analysis import sensitivity as sensitivities
 from stoichjax.analysis.bifurcations import bifurcate as diagrams
 from stoichjax.analysis.bifurcations.diagram import Bifurcation, Diagram
 from stoichjax.analysis.cycles import cycle as cycles
-from stoichjax.ensemble.chunks import progress_bar
+from stoichjax.display.progress import progress_bar
 from stoichjax.ensemble.probabilities import MAX_MEMBERS, MEMBERS, quantiles_of
 from stoichjax.ensemble.series.draws import make_draws
 from stoichjax.ensemble.sweep import sweep
@@ -86,7 +86,7 @@ def _one_by_one(analysis: Callable[..., Any], model: Model, drawn: Drawn, given:
     """The result for each member, or None where there is none."""
     rows, starts = pd.DataFrame(drawn).to_dict("records"), start_names(model)
     quiet = {key: value for key, value in given.items() if key not in ("progress", "central", "init")}
-    with progress_bar(bool(given.get("progress")), "Drawing", len(rows)) as advance:
+    with progress_bar(given.get("progress"), "Drawing", len(rows)) as advance:
         for row in rows:
             init = dict(given.get("init") or {}) | {name: row.pop(name) for name in starts if name in row}
             try:

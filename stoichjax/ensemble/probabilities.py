@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stoichjax.ensemble.chunks import Execution, compute_chunks, missing_chunks, progress_bar
+from stoichjax.display.progress import progress_bar
+from stoichjax.ensemble.chunks import Execution, compute_chunks, missing_chunks
 from stoichjax.ensemble.grid import Chunk
 from stoichjax.ensemble.job import Field, Fields, Job
 from stoichjax.ensemble.layout import Layout

@@ -13,6 +13,7 @@ from stoichjax.ensemble.grid import MAX_AXES
 from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, whole
 from stoichjax.models.base import Model
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.inspect import check_model
 from stoichjax.models.watching import watched_for
 from stoichjax.results import by_element, described
@@ -25,6 +26,7 @@ _RESAMPLES = 400
 _LEAST_USABLE = 16
 
 
+@takes_fit
 def sobol(
     model: Model,
     ranges: Mapping[str, tuple[float, float]],

@@ -26,11 +26,13 @@ from stoichjax.ensemble.grid import Chunk, Grid, make_grid
 from stoichjax.ensemble.invaders import invader_of
 from stoichjax.ensemble.job import Field, Fields, Job
 from stoichjax.ensemble.layout import Layout
+from stoichjax.ensemble.probabilities import probabilities
 from stoichjax.ensemble.workers import CPU_CHUNK, Workers
 from stoichjax.errors import InputError, whole
 from stoichjax.files import PathLike, protecting_inputs
 from stoichjax.models.base import Model
 from stoichjax.models.declarations import parameters_of
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.forcing import check_forcing, repeats
 from stoichjax.models.inspect import by_element, feasible, start_names, start_of, unpack
 from stoichjax.models.methods import is_large
@@ -52,6 +54,7 @@ MAX_STARTS = 1024
 _CHECKED_CELLS = 4  # of a map, that run again on a coarser water column
 
 
+@takes_fit
 @float64()
 @protecting_inputs()
 def sweep(
@@ -67,6 +70,11 @@ def sweep(
     invader: str | Sequence[str] | None = None,
     watch: str | Sequence[str] | None = None,
     refine: bool = False,
+    draw: Any = None,
+    treatment: str | None = None,
+    members: int | None = None,
+    seed: int = 0,
+    quantiles: ArrayLike | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -94,6 +102,8 @@ def sweep(
         invader: Leave this species out of the runs, and add its growth when rare, as NAME_invasion.
         watch: Derived quantities whose extremes and means to add, besides those that the model watches.
         refine: Compute a 2-D map only where neighbouring cells differ; the field `filled` marks the rest.
+        draw, treatment, members, seed: As in `simulate`, with 200 members. The fields are then probabilities.
+        quantiles: With `draw`, add these quantiles of each field of numbers.
         out: A .nc or .csv file to write, or a .zarr store to which finished chunks stream.
         resume: Go on with the store at `out`, if there is one.
         overwrite: Replace the store at `out`, if there is one.
@@ -130,6 +140,8 @@ def sweep(
         raise InputError(f"{name} cannot be varied, as a field of the result has that name. Rename it in the model.")
     check_some_cell_feasible(job, grid)
     warn_if_noisy(model, "A sweep", grid.values)
+    if any(each is not None for each in (draw, treatment, members, quantiles)):
+        return probabilities(job, _layout(job, grid, refine), execution, draw, treatment, members, seed, quantiles)
     with execution.workers(grid.size * (job.starts or 1), len(model.states)) as workers:
         result = (_refined if refine else _every_cell)(job, _layout(job, grid, refine), execution, workers)
     if has_transport(model):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stoichjax.display.progress import report, showing
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.files import PathLike
 from stoichjax.fitting.design.layout import with_elements
@@ -58,12 +59,13 @@ def fit(
         spec: A TOML file with the model, the data and any options from `observe` on. Arguments take their place.
         optimizer: One of Optax, such as `optax.lbfgs()`, to descend from each guess and to train a learned function.
         engine: "auto", "kernel" or "vmap", in place of that of `options`.
-        progress: Called with a few words as each stage begins.
+        progress: Called with a few words as each stage begins. By default a terminal or a notebook shows them.
     """
     if optimizer is not None:
         check_optimizer(optimizer)
     given = {"model": model, "data": data, "spec": spec, "options": options, "engine": engine}
-    return solve(objective_for(given | design), progress or (lambda stage: None), optimizer)
+    with showing(None if progress is None else False):
+        return solve(objective_for(given | design), progress or report, optimizer)
 
 
 def _declare_options(function: Any) -> None:

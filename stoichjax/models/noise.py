@@ -40,5 +40,5 @@ def noisy_states(model: Model, varied: Collection[str] = ()) -> tuple[str, ...]:
 def warn_if_noisy(model: Model, analysis: str, varied: Collection[str] = ()) -> None:
     """Say that an analysis, such as "A sweep", has no meaning under noise."""
     if noisy_states(model, varied):
-        message = f"{analysis} uses the deterministic part of {name_of(model)}. Only simulate applies its noise."
+        message = f"{analysis} uses the deterministic part of {name_of(model)}. Only simulate and fit apply noise."
         warnings.warn(message, StoichWarning, stacklevel=3)

@@ -29,6 +29,11 @@ _HOMES = {
     "invasion": "invaders",
     "evolution": "strategies",
     "fit": "fits",
+    "comparison": "fits",
+    "profiles": "fits",
+    "posterior": "fits",
+    "learned": "fits",
+    "probabilities": "probabilities",
 }
 
 __all__ = [*_HOMES, "colours"]

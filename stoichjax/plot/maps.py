@@ -21,6 +21,7 @@ from stoichjax.plot.classes import Class, categorical, cells_of, classes_of, cod
 from stoichjax.plot.consumers import top_consumer
 from stoichjax.plot.page import FULL_HEIGHT, FULL_WIDTH, Page, house_style
 from stoichjax.plot.pooling import as_scalars
+from stoichjax.plot.probabilities import probabilities
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.views import At, GridView, colour_key, colour_scale, is_constant, label_axes, paint, view_of
 
@@ -47,7 +48,10 @@ def sweep(
     A sweep from several starts gets a fourth panel, with the number of attractors. Of more than two axes the first
     two are drawn, at the middle of the others or at the values that `at` gives.
     """
-    page, view = Page(path, size, dpi, axes), sweep_view(grid := as_scalars(grid), at)
+    grid = as_scalars(grid)
+    if isinstance(grid, xr.Dataset) and "cycle_probability" in grid:
+        return probabilities(grid, path, show=state, at=at, axes=axes, size=size, dpi=dpi)
+    page, view = Page(path, size, dpi, axes), sweep_view(grid, at)
     states = list(view.wording.states)
     state = top_consumer(grid) if state is None else state
     if state not in states:
@@ -169,6 +173,9 @@ def is_signed(field: str) -> bool:
 def sweep_view(grid: xr.Dataset, at: At) -> GridView:
     if not isinstance(grid, xr.Dataset) or grid.attrs.get("kind") != "sweep":
         raise InputError("This plot needs the result of a sweep.")
+    if "quantile" in grid.dims:  # of a sweep with draws: the median, unless `at` asks for another
+        at = dict(at or {})
+        grid = grid.sel(quantile=at.pop("quantile", 0.5), method="nearest")
     return view_of(grid, "outcome", at)
 
 

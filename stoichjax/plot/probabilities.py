@@ -13,6 +13,7 @@ from stoichjax.errors import InputError, unknown
 from stoichjax.files import PathLike
 from stoichjax.plot import colours, typeset
 from stoichjax.plot.axes import set_axis, set_title
+from stoichjax.plot.consumers import top_consumer
 from stoichjax.plot.page import FULL_WIDTH, Page, house_style
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.views import At, GridView, colour_bar, label_axes, paint, view_of
@@ -29,7 +30,7 @@ def probabilities(
     size: Size = None,
     dpi: float | None = None,
 ) -> Figure:
-    """A sweep with draws: the probability of an equilibrium, of a cycle, and that the last state persists.
+    """A sweep with draws: the probability of an equilibrium, of a cycle, and that the top consumer persists.
 
     `show` names others, such as "cycle" or "x". Irregular motion and draws with no verdict are added if there are any.
     """
@@ -39,7 +40,7 @@ def probabilities(
     fields = {re.sub("_probability", "", name): name for name in map(str, grid.data_vars) if "_probability" in name}
     if show is None:
         rare = [name for name in ("irregular", "unknown") if page.is_own and view.grid[fields[name]].max() > 0]
-        show = ["equilibrium", "cycle", list(fields)[-1], *rare]
+        show = ["equilibrium", "cycle", top if (top := top_consumer(grid)) in fields else list(fields)[-1], *rare]
     names = [re.sub("_probability", "", name) for name in ([show] if isinstance(show, str) else show)]
     for name in set(names) - fields.keys():
         raise unknown("outcome or state", name, fields)

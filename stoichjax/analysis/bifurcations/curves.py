@@ -28,6 +28,7 @@ from stoichjax.analysis.equilibria.field import VectorField, field_of, unit_rows
 from stoichjax.analysis.equilibria.sliding import sliding_fields
 from stoichjax.display.progress import showing
 from stoichjax.models.base import Model
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.forcing import require_autonomous
 from stoichjax.models.inspect import start_of, with_values
 from stoichjax.models.noise import warn_if_noisy
@@ -48,6 +49,7 @@ class _Traced(NamedTuple):
     rows: list[tuple[Point, str]]
 
 
+@takes_fit
 @float64()
 def bifurcation_curves(
     model: Model,

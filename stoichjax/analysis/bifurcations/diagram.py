@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -75,6 +75,7 @@ class Diagram:
     points: list[Bifurcation]
     multistable: list[Multistable]
     table: xr.Dataset = dataclasses.field(repr=False)
+    intervals: Any = None  # a table, if members were drawn
 
 
 class Row(NamedTuple):

@@ -73,6 +73,7 @@ class Cycle:
     state: dict[str, float]
     _source: tuple[Model, Options | None] = dataclasses.field(repr=False)
     rate: dict[str, float] = dataclasses.field(default_factory=dict)
+    intervals: Any = None  # a table, if members were drawn
 
     @functools.cached_property
     def orbit(self) -> xr.Dataset:

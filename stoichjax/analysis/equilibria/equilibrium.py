@@ -16,6 +16,7 @@ from stoichjax.display.results import equilibria_sheet, equilibrium_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.errors import StoichWarning, listed
 from stoichjax.models.base import Model
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.forcing import require_autonomous
 from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
@@ -56,6 +57,7 @@ class Equilibrium:
     watched: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
+@takes_fit
 @float64()
 def equilibria(
     model: Model, *, init: Mapping[str, float] | None = None, watch: str | Sequence[str] | None = None

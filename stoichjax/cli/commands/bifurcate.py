@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import stoichjax as sj
-from stoichjax.cli import shared
+from stoichjax.cli import fits, shared
 from stoichjax.cli.commands.equilibria import fields_of, state_cells
 from stoichjax.cli.pictures import with_picture_flags
 from stoichjax.errors import InputError, finite, whole
@@ -20,6 +20,7 @@ Ranges = dict[str, tuple[float, float]]
 
 @with_picture_flags
 @shared.with_solver_flags
+@fits.with_draw_flags(intervals=True)
 def command(
     model: shared.ModelName,
     vary: Annotated[
@@ -38,6 +39,7 @@ def command(
     log: Annotated[bool, typer.Option("--log", help="Plot a diagram's densities on logarithmic axes.")] = False,
     as_json: shared.Json = False,
     *,
+    drawing: fits.Drawing,
     solver: shared.SolverFlags,
 ) -> None:
     """Locate bifurcations along one parameter, or their curves in the plane of two.
@@ -48,12 +50,16 @@ def command(
     ranges, counts = _parse(shared.pairs("--vary", vary))
     start, built = shared.starts(init), shared.load_model(model, changes)
     options = sj.Options(**solver)
+    if len(ranges) == 2 and drawing:
+        raise InputError("Intervals are along one parameter. For a plane, use stoichjax sweep with --draw.")
     if len(ranges) == 2 and watch:
         raise InputError("--watch is for a diagram along one parameter. For a plane, use sweep --watch.")
     if len(ranges) == 2:
         _curves(built, ranges, counts if with_map else None, start, options, out, plot, as_json)
         return
-    diagram = sj.bifurcate(built, ranges, init=start, cycles=cycles, watch=watch, options=options, progress=True)
+    diagram = sj.bifurcate(
+        built, ranges, init=start, cycles=cycles, watch=watch, options=options, progress=True, **drawing
+    )
     if out is not None:
         sj.save(diagram.table, out)
     if plot is not None:
@@ -63,7 +69,8 @@ def command(
         sj.plot.bifurcation(diagram, plot, log=log, fill=fill)
     if as_json:
         points, several = map(fields_of, diagram.points), (part._asdict() for part in diagram.multistable)
-        print(shared.to_json({"parameter": diagram.parameter, "points": [*points], "multistable": [*several]}))
+        shown = {"parameter": diagram.parameter, "points": [*points], "multistable": [*several]}
+        print(shared.to_json(shown | fits.intervals_of(diagram)))
         return
     rows = [[p.kind, p.value, *state_cells(p).values(), p.period or "", p.note] for p in diagram.points]
     if rows:
@@ -75,6 +82,7 @@ def command(
             f"Several attractors for {diagram.parameter} from {low:.8g} to {high:.8g}: "
             f"equilibria {equilibria}, cycles {loops}"
         )
+    fits.print_intervals(diagram)
 
 
 def _parse(given: dict[str, str]) -> tuple[Ranges, dict[str, int]]:

@@ -67,6 +67,8 @@ def command(
         sj.plot.orbit_diagram(saved, out, show=field, log=log)
     elif kind == "evolution":
         sj.plot.evolution(saved, out)
+    elif kind == "posterior":
+        sj.plot.posterior(saved, out)
     else:
         raise InputError(f"'{result}' holds a {kind}, which has no plot. Open it with xarray.")
     print(out)

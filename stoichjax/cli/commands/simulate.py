@@ -1,11 +1,11 @@
 import math
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import stoichjax as sj
-from stoichjax.cli import ensembles, shared
+from stoichjax.cli import ensembles, fits, shared
 from stoichjax.cli.pictures import with_picture_flags
 from stoichjax.cli.reading import Reading, points_in, with_reading_flags
 from stoichjax.errors import InputError, finite, unknown
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def command(
     model: shared.ModelName,
     t_end: Annotated[float | None, typer.Option(help="The last time.")] = None,
-    t_start: Annotated[float, typer.Option(help="The time at which the start holds.")] = 0.0,
+    t_start: Annotated[float | None, typer.Option(help="The time at which the start holds; 0, or a fit's.")] = None,
     times: Annotated[str | None, typer.Option(metavar="T1,T2,...", help="Output at these times only.")] = None,
     samples: Annotated[int, typer.Option(help="How many even output times, without --times.")] = 2001,
     changes: shared.Set = None,
@@ -37,7 +37,9 @@ def command(
             help='Draw for each member, as in "b=uniform(0.3,0.7)", or from a FIT.json or POSTERIOR.nc. Repeats.',
         ),
     ] = None,
-    treatment: Annotated[str | None, typer.Option(metavar="LABEL", help="Draw a fit's estimates for this one.")] = None,
+    treatment: Annotated[
+        str | None, typer.Option(metavar="LABEL", help="Which one of a fit, where they differ.")
+    ] = None,
     members: Annotated[int | None, typer.Option(metavar="N", help="Draws or noisy replicates in each cell.")] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the draws and the noise.")] = 0,
     noise_step: Annotated[
@@ -80,13 +82,13 @@ def command(
     run = simulate(
         built,
         t_end,
-        t_start=t_start,
+        t_start=t_start or 0.0,
         init=shared.starts(init),
         times=wanted,
         samples=samples,
         vary=axes or None,
         points=points_in(points, reading),
-        draw=_sources(draw or []),
+        draw=fits.sources(draw or []),
         treatment=treatment,
         members=members,
         seed=seed,
@@ -117,12 +119,6 @@ def _check_color(model: "Model", color_by: str | None) -> None:
         categories = [name for each in declared(model)[0] if each.name in model.categories for name in each.elements]
         if color_by not in (*categories, *(name.replace("_limit", "") for name in categories)):
             raise unknown("category to colour by", color_by, categories)
-
-
-def _sources(items: list[str]) -> list[Any]:
-    files = [item for item in items if item.lower().endswith((".json", ".nc"))]
-    distributions = shared.pairs("--draw", [item for item in items if item not in files])
-    return [distributions, *(sj.load_fit(file) if file.lower().endswith(".json") else file for file in files)]
 
 
 def _notes(run: "xr.Dataset") -> list[str]:

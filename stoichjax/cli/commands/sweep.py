@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import stoichjax as sj
-from stoichjax.cli import ensembles, shared
+from stoichjax.cli import ensembles, fits, shared
 from stoichjax.cli.painter import Painter
 from stoichjax.cli.pictures import with_picture_flags
 from stoichjax.cli.reading import Reading, points_in, with_reading_flags
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 @with_reading_flags
 @shared.with_solver_flags
 @ensembles.with_execution_flags
+@fits.with_draw_flags(intervals=False)
 def command(
     model: shared.ModelName,
     vary: ensembles.Vary = None,
@@ -40,7 +41,9 @@ def command(
     ] = None,
     refine: Annotated[bool, typer.Option("--refine", help="Compute a 2-D map only where neighbours differ.")] = False,
     precision: ensembles.Precision = "float64",
+    quantiles: fits.Quantiles = None,
     *,
+    drawing: fits.Drawing,
     execution: ensembles.ExecutionFlags,
     solver: shared.SolverFlags,
     reading: Reading,
@@ -68,6 +71,8 @@ def command(
         out=out,
         options=sj.Options(**solver),
         precision=precision,
+        quantiles=None if quantiles is None else shared.numbers("--quantiles", quantiles),
+        **drawing,
         **execution,
     )
     summary = _summary(grid)
@@ -80,7 +85,9 @@ def command(
         print(_in_words(summary))
     for hint in _hints(summary):
         print(hint, file=sys.stderr)
-    painter.draw("sensitivity_maps" if sensitivity else "invasion" if invader else "sweep", grid)
+    has_numbers = quantiles or not drawing
+    picture = "sensitivity_maps" if sensitivity else "invasion" if invader else "sweep"
+    painter.draw(picture if has_numbers else "sweep", grid)
 
 
 def _summary(grid: "xr.Dataset") -> dict[str, Any]:
@@ -92,6 +99,7 @@ def _summary(grid: "xr.Dataset") -> dict[str, Any]:
     return {
         "cells": grid["outcome"].size,
         **counts,
+        **({"members": int(grid.attrs["members"])} if "members" in grid.attrs else {}),
         **({"multistable": int((grid["attractors"] > 1).sum())} if "attractors" in grid else {}),
         **({"filled": int(grid["filled"].sum())} if "filled" in grid else {}),
     }

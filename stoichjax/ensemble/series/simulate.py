@@ -26,6 +26,7 @@ from stoichjax.ensemble.workers import find_devices
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, unknown, whole
 from stoichjax.files import PathLike, protecting_inputs
 from stoichjax.models.base import Model, name_of, noise_of, state_variables, states_of
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.inspect import by_element, start_names, start_of
 from stoichjax.models.methods import is_large
 from stoichjax.models.noise import noisy_states
@@ -56,6 +57,7 @@ _MEANINGS = {
 }
 
 
+@takes_fit
 @float64()
 @protecting_inputs()
 def simulate(

@@ -7,6 +7,7 @@ from typing import Any
 from stoichjax.errors import InputError, finite, unknown, whole
 from stoichjax.models.indices import Index, declares, read_indices, split_key, variable
 from stoichjax.models.inspect import MAX_STATES
+from stoichjax.models.learned import with_networks
 from stoichjax.models.text.expression import folded
 from stoichjax.models.text.toml import parse_toml
 
@@ -34,12 +35,12 @@ _FROM_A_FILE = ("file", "column", *READING)  # in place of the first key, for an
 
 def read_document(text: str) -> dict[str, Any]:
     """The settings and tables in `text`. Every list and table is present, and every entry is in its long form."""
-    document = _toml(text)
+    document = with_networks(_toml(text))
     if whole("format_version", document.get("format_version", 1), 1, 10**6) > FORMAT_VERSION:
         raise InputError(f"It has format version {document['format_version']}. Upgrade stoichjax.")
     for key, value in document.items():
         if key not in (*_SETTINGS, *_TABLES, *_OF_TIME, *_OF_INDICES):
-            raise unknown("key", key, (*_TABLES, *_OF_TIME, *_OF_INDICES, *_SETTINGS))
+            raise unknown("key", key, (*_TABLES, *_OF_TIME, *_OF_INDICES, "learn", *_SETTINGS))
         if key in _TEXTS:
             _require(isinstance(value, str), key, "text in quotes", value)
         elif key in _LISTS:

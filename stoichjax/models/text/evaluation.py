@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.errors import InputError
+from stoichjax.models import learned
 from stoichjax.models.base import Model, Scalar
 from stoichjax.models.declarations import indices_of
 from stoichjax.models.indices import Index, Variable, general_first, module_of, split_key, variable
@@ -106,6 +107,8 @@ def evaluate(node: Node, values: Mapping[str, Scalar], model: Model, scope: Scop
         return getattr(model, node.function)(*arguments)
     if node.function in ("argmin", "argmax"):
         return _first_extreme(node.function, arguments)
+    if node.function == "network":
+        return learned.network(*arguments)
     if node.function == "abs":
         return 0.0 - minimum(arguments[0], -arguments[0], "exact", model.sharpness, by_entry=True)
     if node.function == "step":

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stoichjax.errors import InputError, unknown
+from stoichjax.models import learned
 
 MAX_DEPTH = 32
 
@@ -25,7 +26,7 @@ MAX_DEPTH = 32
 _PLAIN = ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs")
 _INVERSE = {prefix + name: f"arc{name}" for prefix in ("a", "arc") for name in ("sin", "cos", "tan")}
 FUNCTIONS = {name: name for name in (*_PLAIN, "min", "max", "floor", "mod", "step")} | _INVERSE
-FUNCTIONS |= {"ln": "log", "pow": "power", "if": "where"}
+FUNCTIONS |= {"ln": "log", "pow": "power", "if": "where", "network": "network"}
 REDUCTIONS = ("sum", "prod", "mean", "min", "max", "count", "above", "integral")
 _SUMS = {"+": "add", "-": "subtract"}
 _PRODUCTS = {"*": "multiply", "/": "divide"}
@@ -95,7 +96,7 @@ def _constant(function: str, *arguments: Any) -> float:
 
 
 def _call(function: str, *arguments: Node) -> Node:
-    if function not in ("min", "max", "step") and all(isinstance(argument, float) for argument in arguments):
+    if function not in ("min", "max", "step", "network") and all(isinstance(argument, float) for argument in arguments):
         return _constant(function, *arguments)
     return Call(function, arguments)
 
@@ -239,6 +240,8 @@ class _Parser:
         count = len(arguments)
         if name in ("min", "max"):
             needs, fits = "two or more arguments", count >= 2
+        elif name == "network":
+            needs, fits = "the arguments and weights that [learn] gives it", count in learned.ARGUMENTS
         elif name == "if":
             needs, fits = "three arguments, as in if(x < 1, a, b)", count == 3
         else:
