@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from stoichjax.errors import InputError, unknown
 from stoichjax.models.base import Model, Reduction, Values, name_of
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.inspect import start_of
 from stoichjax.models.noise import warn_if_noisy
 from stoichjax.models.registry import record_of
@@ -18,6 +19,7 @@ from stoichjax.solve.options import Options
 from stoichjax.solve.simulate import simulate
 
 
+@takes_fit
 @float64()
 def reduction_error(
     model: Model,

@@ -24,6 +24,7 @@ from stoichjax.analysis.cycles.cycle import (
 )
 from stoichjax.analysis.equilibria.equilibrium import equilibria
 from stoichjax.analysis.path_slopes import path_slopes
+from stoichjax.display.progress import report, showing
 from stoichjax.display.results import sensitivity_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
@@ -104,6 +105,7 @@ def quantity_index(model: Model, of: str) -> int:
 
 
 @float64()
+@showing(None, "Finding the sensitivities")
 def sensitivity(
     model: Model,
     of: str = "period",
@@ -242,6 +244,7 @@ def _along_path(model: Model, start: Values, of: str, unstable: bool, options: O
         raise NoAnswerError(f"The orbit settles on a cycle, so {of} has no one value. Ask for {suffixed(of, 'mean')}.")
     one = take((row_of(model, start), result.settled, accumulators(model) & ~result.totalled), None)
     settings = dataclasses.replace(settings, watched=watched_for(model, of))
+    report(f"Making a run for each of the {len(model.parameters):,} parameters")
     value, slopes = take(path_slopes(Engine(), model, settings, quantity_index(model, of), *one), 0)
     if value == 0:
         raise NoAnswerError(f"{of} is 0 on this attractor, so it has no normalized index.")

@@ -11,11 +11,9 @@ from stoichjax.ensemble.job import Fields, Job, elements_of
 from stoichjax.errors import StoichWarning
 from stoichjax.models.base import Model, Values, name_of, state_variables
 from stoichjax.models.forcing import repeats
-from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
 from stoichjax.models.structure import structure_of
-from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import floor_of, floored
+from stoichjax.solve import held
 from stoichjax.solve.engines import padded
 from stoichjax.solve.settle.member import CYCLE, EQUILIBRIUM, INFEASIBLE
 
@@ -58,12 +56,12 @@ class Caveats:
 
     def _check_sign(self, own: slice, name: str, rows: np.ndarray, lost: np.ndarray) -> None:
         which = _spread(np.flatnonzero(lost[:, own].any(axis=1)))
-        rates = jax.vmap(lambda row: _rates(*unpack(self._job.model, row))[own])(rows[which].astype(float))
-        if (lost[which, own] & (rates < -(floor_of(rates) ** 0.5))).any():
+        falling = jax.vmap(lambda row: _is_falling(*unpack(self._job.model, row))[own])(rows[which].astype(float))
+        if (lost[which, own] & falling).any():
             self._warn(
                 name,
                 f"In some cells {name} would fall through zero. It is a density, so it is held there and counts as "
-                f'having died out. If it can be negative, as a trait can, declare it signed: signed = ["{name}"].',
+                f"having died out. {held.advice(name)}",
             )
 
     def _warn(self, kind: str, message: str) -> None:
@@ -71,8 +69,8 @@ class Caveats:
         warnings.warn(message, StoichWarning, stacklevel=2)
 
 
-def _rates(model: Model, state: Values) -> jax.Array:
-    return joined(equations.rates(model, 0.0, floored(model, state)))
+def _is_falling(model: Model, state: Values) -> jax.Array:
+    return held.is_falling(model, 0.0, state)
 
 
 def _spread(which: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from stoichjax.ensemble.workers import Local
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown, whole
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, states_of
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.indices import split_key
 from stoichjax.models.inspect import start_of
 from stoichjax.models.methods import is_large
@@ -59,6 +60,7 @@ _WITHOUT_POINTS = {
 }
 
 
+@takes_fit
 @float64()
 def orbit_diagram(
     model: Model,

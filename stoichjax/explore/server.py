@@ -29,6 +29,7 @@ from stoichjax.explore.work import THREAD, Sharpener
 from stoichjax.models import registry
 from stoichjax.models.base import Model, name_of, switches_of
 from stoichjax.models.declarations import indices_of
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.inspect import check_model, start_of
 from stoichjax.plot.classes import categorical
 from stoichjax.results import save
@@ -38,6 +39,7 @@ LOOPBACK = "127.0.0.1"
 _GLANCE = 0.2  # seconds; on Windows, Ctrl-C cannot break into a wait
 
 
+@takes_fit
 def explore(
     model: Model | str | os.PathLike[str],
     vary: Mapping[str, Sequence[Any]],

@@ -11,6 +11,7 @@ import numpy as np
 from stoichjax.models.declarations import State, counts_of, declared_parameters, indices_of
 from stoichjax.models.indices import read_indices, refitted, variable, with_count
 from stoichjax.models.runtime_classes import make_class
+from stoichjax.models.timing import Input
 
 
 def resized(model: Any, counts: Mapping[str, Any]) -> Any:
@@ -37,7 +38,8 @@ def _table(cls: Any, counts: Mapping[str, Any]) -> dict[str, Any]:
 
 def _class_of(blank: Any, counts: tuple[tuple[str, int], ...]) -> Any:
     """It takes an instance, since a class that was made at run time cannot be pickled."""
-    return _made(type(blank), counts)
+    written: Any = type(blank)
+    return _made(written, counts)
 
 
 @functools.cache
@@ -68,4 +70,14 @@ def _made(written: Any, counts: tuple[tuple[str, int], ...]) -> Any:
     attributes = {"indices": table, "states": states, "_written": written, "name": vars(written).get("name", "")}
     attributes |= {"__annotations__": dict.fromkeys(fields, Any), **fields}
     attributes |= {"text": vars(written)["text"]} if "text" in vars(written) else {}
+    if keys := getattr(written, "_keys", None):  # only a file says which indices an input has
+        attributes["inputs"] = {
+            name: Input(
+                table.times,
+                [fitted(keys[name], f"The input {name}", value) for value in table.values],
+                table.between,
+                table.repeat,
+            )
+            for name, table in written.inputs.items()
+        }
     return make_class(written, (_class_of, (blank, counts)), {}, attributes)

@@ -45,7 +45,7 @@ def through_time(page: Page, run: xr.Dataset, names: Sequence[str], log: bool) -
         for k, colour in enumerate(_colours(field.sizes[axis]) if axis else ()):
             ax.plot(field["t"], field.isel({axis: k}), color=colour, label=_word(field[axis][k]))
         if axis is not None:
-            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if page.is_own else {}
+            beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if page.is_own else {}
             ax.legend(title=typeset.literal(axis), frameon=False, ncols=1 + field.sizes[axis] // 7, **beside)
         set_axis(ax, "y", label, log and bool((field > 0).any()))
     set_axis(panels[-1], "x", wording.axis(run["t"]))

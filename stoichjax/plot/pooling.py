@@ -26,10 +26,8 @@ def as_scalars(result: Any) -> Any:
         elif axes and stem.startswith("sensitivity_"):  # to all those elements at once
             field = field.sum(axes, keep_attrs=True, skipna=False)
         elif axes:
-            field, meaning = (
-                field.mean(axes, keep_attrs=True, skipna=False),
-                f"{meaning} (mean over {', '.join(axes)})".strip(),
-            )
+            field, how = field.mean(axes, keep_attrs=True, skipna=False), f"mean over {', '.join(axes)}"
+            meaning = f"{meaning} ({how})" if meaning else how
             field = field if summary else field.assign_attrs(long_name=meaning)
         for element, values in by_element(field.to_dataset(name=stem)).items():
             fields[f"{element}_{summary}" if summary else element] = values

@@ -20,7 +20,7 @@ from stoichjax.solve import sparsity
 _WRITTEN_OUT = 6  # states, beyond which work on a full matrix takes too long to compile entry by entry
 _WORK_FOR_A_ROW = 60  # operations. A sparse matrix whose elimination takes more is treated as a full one.
 
-Solver = Callable[[Sequence[Any]], tuple[Any, ...]]
+Solver = Callable[[Sequence[Any] | Array], tuple[Any, ...]]
 
 
 def pinned(value: Any, finite: Any) -> Any:

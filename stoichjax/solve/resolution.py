@@ -56,7 +56,7 @@ def check(run: Run, model: Model, settings: Settings, rows: np.ndarray) -> dict[
     try:
         coarse = model.replace(**{index.name: index.size // 2})
         check_model(coarse)
-    except InputError as obstacle:
+    except (InputError, TypeError, ValueError) as obstacle:  # a class may hold an array of its own for each cell
         message = f"The {index.size} cells of the column could not be checked against half as many: {obstacle}"
         warnings.warn(message, StoichWarning, stacklevel=2)
         return {}

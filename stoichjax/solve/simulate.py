@@ -18,11 +18,12 @@ from stoichjax.models.inspect import declared, row_of, start_of
 from stoichjax.models.methods import split
 from stoichjax.models.registry import record_of
 from stoichjax.models.schedule import check_span
-from stoichjax.models.transport import column
+from stoichjax.models.transport import column, has_transport
 from stoichjax.results import described, flags, provenance
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import has_zeros
 from stoichjax.solve.engines import Engine, for_one
+from stoichjax.solve.held import check_run
 from stoichjax.solve.members import recorder
 from stoichjax.solve.options import Options, Settings, resolve, with_engine
 from stoichjax.solve.resolution import check_series
@@ -58,7 +59,8 @@ def simulate(
         settings = settings.handed_over()
         found, last = for_one(_recorded, model, settings, *own)
     if last.phase != ARRIVED or not all(np.isfinite(found[name]).all() for name, _ in state_variables(model)):
-        raise _gave_up(last, distinct[-1])
+        raise _gave_up(model, last, distinct[-1])
+    check_run(model, distinct, found)
     variables = {
         each.name: (("t", *each.dims), found[each.name][position].astype(type_of(model, each)), attrs)
         for each, attrs in attributes_of(model).items()
@@ -104,7 +106,7 @@ def index_coordinates(model: Model, variables: Iterable[Variable], varied: Colle
     return found
 
 
-def _gave_up(last: Integrator, t_end: float) -> NoAnswerError:
+def _gave_up(model: Model, last: Integrator, t_end: float) -> NoAnswerError:
     if last.sliding:
         return NoAnswerError(
             f"At t = {last.t:g} the solution slides along a switch: the rates on both sides of a step or an if "
@@ -114,6 +116,8 @@ def _gave_up(last: Integrator, t_end: float) -> NoAnswerError:
         f"The solver gave up after t = {last.t:g}, short of {t_end:g}, in {int(last.steps):,} steps. If the solution "
         "does not blow up or leave the model's domain there, raise max_steps (--max-steps), loosen rtol (--rtol) or "
         "choose another solver (--solver)."
+        + " A diffusion that is negative counts as outside the domain."
+        * has_transport(model)
     )
 
 

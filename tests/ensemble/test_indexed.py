@@ -185,3 +185,48 @@ def test_a_forced_ring_has_the_means_and_exponents_of_its_closed_form(tmp_path):
     assert found["y_persists"].sum("k").values.tolist() == [15, 15, 0]
     assert found["x_mean"].values[:, 4] == pytest.approx([0.3 + loss, 0.92 + loss, 1], rel=1e-5)
     assert found["lyapunov"].values[2] == pytest.approx(0.06 - loss, rel=1e-4)
+
+
+TRACER = """
+[indices]
+z = { depth = 8, cells = 4 }
+[states]
+"x[z]" = 1
+[parameters]
+J = 0
+[inputs]
+"T[z]" = { times = [0, 20], values = [[1, 1, 3, 3], [1, 1, 3, 3]] }
+[equations]
+"x[z]" = "0.01 * T[z]"
+[transport]
+x = { diffusion = 20, bottom = { flux = "J" } }
+"""
+
+
+@slow
+@pytest.mark.parametrize("cells", [8, 32])
+def test_a_measured_profile_follows_the_grid_and_a_flux_from_an_empty_cell_is_reported(tmp_path, cells):
+    model = written(tmp_path, TRACER, z=cells)
+    run = sj.simulate(model.replace(J=-0.4), times=[10])
+    assert run["x"].mean().item() == pytest.approx(1 + 0.2 - 4 / 8, rel=1e-8) and run.attrs["grid_error"] < 0.02
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always")
+        sj.simulate(model.replace(J=-2), 10, samples=11)
+    assert any(f"x[{cells}] would have fallen through zero" in str(each.message) for each in given)
+
+
+@slow
+def test_a_class_that_is_bound_to_its_grid_runs_unchecked():
+    class Fixed(sj.Model):
+        indices = {"z": {"depth": 1.0, "cells": 8}}
+        states = {"w[z]": 1.0}
+
+        def rhs(self, t, state):
+            return (-np.arange(8.0) * state[0],)
+
+        def transport(self, t, state):
+            return {"w": {"diffusion": 0.0}}
+
+    with pytest.warns(sj.StoichWarning, match="could not be checked"):
+        run = sj.simulate(Fixed(), times=[1])
+    assert run["w"].values[0] == pytest.approx(np.exp(-np.arange(8.0)), rel=1e-9)

@@ -12,6 +12,7 @@ import xarray as xr
 from stoichjax.analysis.cycles import large, shooting
 from stoichjax.analysis.cycles.shooting import Linearized
 from stoichjax.analysis.watched import of_one
+from stoichjax.display.progress import showing
 from stoichjax.display.results import cycle_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.errors import InputError, NoAnswerError, listed
@@ -86,6 +87,7 @@ class Cycle:
 
 
 @float64()
+@showing(None, "Finding the cycle")
 def limit_cycle(
     model: Model,
     *,

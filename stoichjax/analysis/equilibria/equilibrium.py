@@ -12,6 +12,7 @@ from stoichjax.analysis.equilibria.roots import Root, find_roots, search_caveat,
 from stoichjax.analysis.equilibria.sliding import Sliding, sliding_fields
 from stoichjax.analysis.equilibria.spectrum import all_eigenvalues, is_beyond_precision, kind_of
 from stoichjax.analysis.watched import at_rest
+from stoichjax.display.progress import showing
 from stoichjax.display.results import equilibria_sheet, equilibrium_sheet
 from stoichjax.display.sheet import shown
 from stoichjax.errors import StoichWarning, listed
@@ -59,6 +60,7 @@ class Equilibrium:
 
 @takes_fit
 @float64()
+@showing(None, "Finding the equilibria")
 def equilibria(
     model: Model, *, init: Mapping[str, float] | None = None, watch: str | Sequence[str] | None = None
 ) -> list[Equilibrium]:

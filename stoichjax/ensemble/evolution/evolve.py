@@ -31,6 +31,7 @@ from stoichjax.ensemble.workers import Local
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, unknown, whole
 from stoichjax.models.base import Model
 from stoichjax.models.declarations import parameters_of
+from stoichjax.models.fitted import takes_fit
 from stoichjax.models.forcing import check_forcing
 from stoichjax.models.inspect import start_of
 from stoichjax.models.methods import is_large
@@ -78,6 +79,7 @@ class Evolution:
         return self.dataset[[name for name, each in self.dataset.items() if each.dims == ("strategy",)]]
 
 
+@takes_fit
 @float64()
 def evolve(
     model: Model,

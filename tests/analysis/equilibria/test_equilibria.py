@@ -137,15 +137,20 @@ def test_a_centre_is_not_stable():
     np.testing.assert_allclose(centre.eigenvalues, [1j, -1j], atol=1e-12)
 
 
-def test_forced_and_large_models_are_refused():
+def test_forced_models_are_refused():
     class Forced(known.Cubic):
         def rhs(self, t, state):
             return (jnp.sin(t) - state[0],)
 
     with pytest.raises(sj.InputError, match="autonomous"):
         sj.equilibria(Forced())
-    with pytest.raises(sj.InputError, match="at most 12"):
-        sj.equilibria(known.competition(np.eye(13)))
+
+
+@pytest.mark.slow
+def test_beyond_twelve_densities_the_list_has_the_attractor_and_may_be_incomplete():
+    with pytest.warns(sj.StoichWarning, match="incomplete"):
+        (stable,) = (each for each in sj.equilibria(known.competition(np.eye(13))) if each.stable)
+    assert list(stable.state.values()) == pytest.approx([1] * 13, rel=1e-10)
 
 
 def test_growth_when_rare_does_not_depend_on_how_a_formula_is_spelt(tmp_path):

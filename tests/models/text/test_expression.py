@@ -56,7 +56,10 @@ def test_meaning(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-14)
 
 
-@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - {"min", "max", "pow", "abs", "ln", "if", "mod", "step"}))
+NOT_IN_MATH = {"min", "max", "pow", "abs", "ln", "if", "mod", "step", "network"}
+
+
+@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - NOT_IN_MATH))
 def test_functions(name):
     expected = getattr(math, name.replace("arc", "a"))(0.5)
     assert [value(f"{name}(h)"), value(f"{name}(0.5)")] == pytest.approx([expected] * 2, rel=1e-14)
