@@ -28,6 +28,8 @@ Watch = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result; the extension sets the format.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result to a .png, .pdf, .svg, .eps or .tif.")]
+Threads = Annotated[int | None, typer.Option(metavar="N", help="Chunks at once; by default one for each core.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress bar.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 _SOLVER_FLAGS = {

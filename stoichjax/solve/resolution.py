@@ -24,25 +24,25 @@ _RICHARDSON = 3  # at second order, half the cells have four times the error
 _RTOL, _TIMES = 1e-5, 16
 
 
-class Findings(NamedTuple):
-    """What is compared."""
+class Compared(NamedTuple):
+    """What a run on each grid gives."""
 
     states: np.ndarray  # with the elements on the last axis
     verdicts: Any = 0
     decline: Any = 0.0  # the growth when rare of what has died out
 
 
-Run = Callable[[Model, Settings, np.ndarray], Findings]  # for some rows
+Run = Callable[[Model, Settings, np.ndarray], Compared]  # for some rows
 
 
 def check_series(model: Model, settings: Settings, rows: np.ndarray, t_start: float, t_end: float) -> dict[str, float]:
     """`check` for time series, without their noise."""
     times = np.linspace(t_start, t_end, _TIMES + 1)[1:]
 
-    def run(model: Model, settings: Settings, rows: np.ndarray) -> Findings:
+    def run(model: Model, settings: Settings, rows: np.ndarray) -> Compared:
         settings = dataclasses.replace(settings, rtol=max(settings.rtol, _RTOL), atol=max(settings.atol, 1e-6 * _RTOL))
         states = Engine().map(_states, model, settings, rows, shared=(np.float64(t_start), Series(times)))
-        return Findings(states[:, :_TIMES])
+        return Compared(states[:, :_TIMES])
 
     return check(run, model, settings, rows) if t_end > t_start else {}
 

@@ -29,10 +29,8 @@ def command(
     out: shared.Out = None,
     plot: shared.Plot = None,
     as_json: shared.Json = False,
-    threads: Annotated[
-        int | None, typer.Option(metavar="N", help="Chunks at once; by default one for each core.")
-    ] = None,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bar.")] = False,
+    threads: shared.Threads = None,
+    quiet: shared.Quiet = False,
     *,
     solver: shared.SolverFlags,
 ) -> None:

@@ -28,10 +28,8 @@ def command(
     ] = None,
     peaks: Annotated[int, typer.Option(metavar="N", help="Peaks, or samples, to take from chaos or a torus.")] = 100,
     log: Annotated[bool, typer.Option("--log", help="Plot the quantity on a logarithmic axis.")] = False,
-    threads: Annotated[
-        int | None, typer.Option(metavar="N", help="Chunks at once; by default one for each core.")
-    ] = None,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bar.")] = False,
+    threads: shared.Threads = None,
+    quiet: shared.Quiet = False,
     *,
     solver: shared.SolverFlags,
 ) -> None:

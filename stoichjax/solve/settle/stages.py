@@ -106,14 +106,14 @@ def attractors(
 def check_attractors(model: Model, settings: Settings, rows: np.ndarray) -> None:
     """Warn if a water column's grid is too coarse for the attractors of these members."""
 
-    def run(model: Model, settings: Settings, rows: np.ndarray) -> resolution.Findings:
+    def run(model: Model, settings: Settings, rows: np.ndarray) -> resolution.Compared:
         found = attractors(Engine(), model, settings, rows)
         ends = np.cumsum([0, *(each.size for each in state_variables(model))])[:-1]
         verdicts = np.column_stack([found.outcome, np.logical_and.reduceat(found.settled.orbit.gone, ends, axis=1)])
         decline, is_settled = np.zeros(len(rows)), has_settled(found.outcome)
         if (lost := is_settled & (found.settled.orbit.gone & ~accumulators(model)).any(axis=1)).any():
             decline[lost] = Engine().map(_decline, model, settings, *take((rows, found.settled, found.period), lost))
-        return resolution.Findings(np.where(is_settled[:, None], found.mean, 0), verdicts, decline)
+        return resolution.Compared(np.where(is_settled[:, None], found.mean, 0), verdicts, decline)
 
     resolution.check(run, model, dataclasses.replace(settings, rtol=max(settings.rtol, RTOL)), rows)
 
