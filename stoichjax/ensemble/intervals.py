@@ -54,7 +54,11 @@ def _with_intervals(analysis: Callable[..., Any], spread: Callable[..., Spread])
         draws = make_draws(model, start, draw, treatment, given.get("vary", ()), members, seed)
         if not draws.names:
             raise InputError("Nothing is drawn, so the members would all be alike. Give a fit as draw (--draw).")
-        result = analysis(model, **given)
+        try:
+            result = analysis(model, **given)
+        except NoAnswerError as error:
+            advice = "That is at the estimates. A sweep with the same draw gives the probability of each outcome."
+            raise NoAnswerError(f"{error} {advice}") from None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StoichWarning)  # the analysis itself has given its caveats
             found = spread(result, model, draws.at(np.arange(members)), given)

@@ -116,6 +116,13 @@ def objective_for(given: Mapping[str, Any]) -> Objective:
     variables = variables_of(model, spec)
     table = open_table(data, spec.column_names(), spec.reading)
     observations = collect(table, spec, variables, model)
+    is_repeated = len(set(zip(observations.variable, observations.time))) < len(observations.time)
+    if spec.process_noise and is_repeated and not spec.group:
+        message = (
+            "Some times have several measurements, which are taken as samples of one tank and so share its noise. "
+            "If they come from separate tanks, name the column that tells them apart as group (--group)."
+        )
+        warnings.warn(message, StoichWarning, stacklevel=5)
     model = counted_from(model, observations.origin) if observations.origin else model
     return (Filtered if spec.process_noise else Objective)(model, spec, variables, observations, options)
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from stoichjax.display.models import model_sheet
-from stoichjax.display.sheet import shown
+from stoichjax.display.sheet import Sheet, shown
 from stoichjax.errors import InputError, StoichWarning, finite, unknown
 from stoichjax.models import indices as indexing
 from stoichjax.models.declarations import (
@@ -23,6 +23,7 @@ from stoichjax.models.declarations import (
     switch,
 )
 from stoichjax.models.indices import Index, Variable
+from stoichjax.models.learned import weights_of
 from stoichjax.models.minimum import KINDS, minimum
 from stoichjax.models.resizing import resized
 from stoichjax.models.timing import Event, Input
@@ -70,7 +71,13 @@ class _Copy(dict[str, Scalar]):
         return dict(zip(names, values))
 
 
-@shown(lambda m: model_sheet(m, name_of(m), states_of(m), parameters_of(m), switches_of(m)), "__str__")
+def _sheet(model: Any) -> Sheet:
+    weights = weights_of(model)
+    named = {name: about for name, about in parameters_of(model).items() if name not in weights}
+    return model_sheet(model, name_of(model), states_of(model), named, switches_of(model))
+
+
+@shown(_sheet, "__str__")
 class Model(eqx.Module):
     """An ODE model: an immutable Equinox module whose fields are its parameters.
 

@@ -6,9 +6,13 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.models.base import Model
-from stoichjax.models.learned import untrained
+from stoichjax.models.learned import beyond_training, untrained
+
+_MOST_READ = 10**7  # values of a field, which may lie in a store
 
 
 class StandIn(NamedTuple):
@@ -50,7 +54,10 @@ def takes_fit(analysis: Callable[..., Any]) -> Callable[..., Any]:
                 f"{' and '.join(names)} in [learn] has not been fitted, so it is a constant. Give a fit as the model."
             )
             warnings.warn(message, StoichWarning, stacklevel=2)
-        return analysis(model, *arguments, **options)
+        result = analysis(model, *arguments, **options)
+        for message in beyond_training(model, functools.partial(_extremes, result)):
+            warnings.warn(message, StoichWarning, stacklevel=2)
+        return result
 
     if not has_own:
         added = inspect.Parameter("treatment", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=str | None)
@@ -66,6 +73,17 @@ def split_treatment(text: str, known: Collection[str]) -> tuple[str, str | None]
             return name, text[end + 1 : -1].strip() or None
     name, bracket, rest = text.partition("[")
     return (name.strip(), rest[:-1].strip()) if bracket and rest.endswith("]") else (text, None)
+
+
+def _extremes(result: Any, name: str) -> tuple[float, float] | None:
+    """The least and the greatest value of a quantity in a cycle, a run or a map, if that reports it."""
+    if isinstance(result, Mapping):
+        fields = [result[key] for key in (name, f"{name}_min", f"{name}_max") if key in result]
+    else:
+        fields = [each[name] for kind in ("min", "max") if name in (each := getattr(result, kind, {}))]
+    values = np.concatenate([[], *(np.ravel(each) for each in fields if np.size(each) <= _MOST_READ)])
+    values = values[np.isfinite(values)]
+    return (values.min(), values.max()) if len(values) else None
 
 
 def _names_in(given: Any) -> list[str]:

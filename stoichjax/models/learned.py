@@ -5,17 +5,19 @@ A network's weights are parameters of the model, so a learned model is saved, dr
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stoichjax.errors import InputError, finite, unknown
 
 UNITS = {1: 12, 2: 24, 3: 30}  # hidden ones, by the number of arguments
 MAX_FUNCTIONS = 3
+_MARGIN = 1.25  # of a scaled argument: up to here a smooth function is much as it was at the end of its range
 _KEYS = ("of", "positive", "value", "units", "label")
 
 
@@ -124,6 +126,20 @@ def weights_of(model: Any) -> set[str]:
 def untrained(model: Any) -> list[str]:
     """The functions that are still the constants that they were declared as."""
     return [each.name for each in learned_in(model) if not any(model.parameters[name] for name in each.hidden)]
+
+
+def beyond_training(model: Any, extremes: Callable[[str], tuple[float, float] | None]) -> Iterator[str]:
+    """A sentence for each argument whose `extremes`, where known, lie well outside the range that was learned."""
+    for function in (each for each in learned_in(model) if each.name not in untrained(model)):
+        scaling = np.reshape([model.parameters[name] for name in function.scaling], (3, -1))
+        for name, (unit, centre, width) in zip(function.shown, scaling.T):
+            reached = extremes(name)
+            if reached and (np.abs(np.arcsinh(np.divide(reached, unit)) - centre) > _MARGIN * width).any():
+                low, high = unit * np.sinh([centre - width, centre + width])
+                yield (
+                    f"{function.name} was learned for {name} from about {low:.2g} to {high:.2g}, but here {name} runs "
+                    f"from {reached[0]:.2g} to {reached[1]:.2g}. What lies beyond that range rests on a guess."
+                )
 
 
 @functools.cache

@@ -85,6 +85,8 @@ def model(name: str | os.PathLike[str], /, **changes: Any) -> Model:
     # Notepad saves model.toml as model.toml.txt.
     if isinstance(name, os.PathLike) or name.lower().endswith((".toml", ".toml.txt")):
         return from_file(Path(name)).replace(**changes)
+    if name.lower().endswith(".json"):
+        raise InputError(f"{name} names a fit. Open it with load_fit, and give that wherever a model is asked for.")
     raise InputError(f"{unknown('model', name, classes)} The name of a model file ends in .toml.")
 
 

@@ -1,6 +1,7 @@
 """Unknown functions, optimisers of Optax, and the functions for users' own JAX code. All data is SYNTHETIC."""
 
 import importlib.util
+import warnings
 from pathlib import Path
 
 import diffrax
@@ -15,6 +16,7 @@ from scipy import integrate, stats
 
 import stoichjax as sj
 from stoichjax.fitting.design.spec import listed_names
+from stoichjax.fitting.fit import objective_for
 from stoichjax.fitting.search.training import penalty_of, probes
 from stoichjax.models.learned import Network, learned_in
 from stoichjax.models.text.model import from_text
@@ -55,6 +57,25 @@ def test_an_unfitted_function_is_its_first_value_and_says_so():
         assert sj.simulate(model, times=[2])["x"].item() == pytest.approx(0.2 / np.e)
     with pytest.raises(sj.InputError, match="two or more"):
         fit(tank(days=np.arange(30.0)), model, free=[])
+
+
+def test_a_result_beyond_the_learned_range_says_so_and_the_summary_has_no_weights():
+    # The argument enters as (asinh(x) - 1) / 1, so its range is 0 to sinh(2).
+    model = from_text(GROWTH + 'g = { of = ["x"], value = -0.5 }', "constant").replace(g_h0=1, g_s1=1)
+    assert "g_h0" not in str(model) and "g is an unknown function of x" in str(model)
+    with warnings.catch_warnings(action="error"):
+        sj.simulate(model, times=[2])
+    with pytest.warns(sj.StoichWarning, match="from about 0 to 3.6, but here x runs from 37 to 37"):
+        sj.simulate(model, times=[2], init={"x": 100})
+
+
+def test_replicates_without_a_group_are_pointed_out_under_process_noise():
+    model = from_text('[states]\nx = 1\n[parameters]\nr = 1\n[equations]\nx = "r * x"\n[noise]\nx = 0.1', "noisy")
+    data = pd.DataFrame({"day": [1, 2, 3] * 2, "x": [1, 2, 4, 1, 3, 5]})
+    with pytest.warns(sj.StoichWarning, match="samples of one tank"):
+        objective_for(
+            {"model": model, "data": data, "observe": {"x": "x"}, "free": ["r"], "process_noise": True, "time": "day"}
+        )
 
 
 @pytest.mark.slow
