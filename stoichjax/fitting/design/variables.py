@@ -8,9 +8,10 @@ import numpy as np
 
 from stoichjax.errors import InputError, unknown
 from stoichjax.fitting.design.spec import Spec
-from stoichjax.models.base import Model, states_of
-from stoichjax.models.declarations import parameters_of
+from stoichjax.models.base import Model, state_variables, states_of
+from stoichjax.models.declarations import indices_of, parameters_of
 from stoichjax.models.fitted import split_treatment
+from stoichjax.models.indices import Variable, by_element
 from stoichjax.models.inspect import declared, start_names
 
 _TERM = re.compile(r"([+-]?)(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\*)?([^\W\d]\w*(?:\[[^\]]*\])?)")
@@ -27,9 +28,10 @@ class Variables(NamedTuple):
 def variables_of(model: Model, spec: Spec) -> Variables:
     """What `spec.observe` names. Its keys are parsed as sums, and never run."""
     states = states_of(model)
-    offered = sorted(declared(model)[0])
-    known = [*states, *(name for name in offered if name not in model.categories)]
-    sums = [_terms(name, known) for name in spec.observe]
+    offered = sorted((each for each in declared(model)[0] if each.name not in model.categories), key=lambda v: v.name)
+    observable = [*state_variables(model), *offered]
+    known = [name for each in observable for name in each.elements]
+    sums = [_terms(model, name, observable) for name in spec.observe]
     derived = tuple(name for name in known[len(states) :] if any(name in terms for terms in sums))
     errors = []
     for name, terms in zip(spec.observe, sums):
@@ -71,12 +73,18 @@ def _check_scatter(spec: Spec, errors: dict[str, str]) -> None:
         raise InputError(f"{name} is shared. Set it under the first name in share_sigma, {spec.share_sigma[0]}.")
 
 
-def _terms(text: str, known: list[str]) -> dict[str, float]:
+def _terms(model: Model, text: str, observable: list[Variable]) -> dict[str, float]:
     found = list(_TERM.finditer(text))
     if "".join(term[0] for term in found) != text or not found or not all(term[1] for term in found[1:]):
         raise InputError(f"Cannot observe {text!r}. Give a state, a derived quantity, or a sum such as y1+0.5*y2.")
-    terms: dict[str, float] = {}
-    for sign, weight, name in (term.groups() for term in found):
+    terms, known = dict[str, float](), [name for each in observable for name in each.elements]
+    for sign, weight, given in (term.groups() for term in found):
+        name, *others = by_element(observable, indices_of(model), {given: None})
+        if others:
+            raise InputError(
+                f"{given} has {1 + len(others)} elements, and a column measures one number. Observe an element, such "
+                f"as {name}, a sum of them, or a total that the model defines."
+            )
         if name not in known:
             raise unknown("quantity to observe", name, known)
         terms[name] = terms.get(name, 0.0) + float(sign + (weight or "1"))
