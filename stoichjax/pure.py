@@ -21,9 +21,12 @@ from jax.typing import ArrayLike
 from stoichjax.analysis import implicit
 from stoichjax.analysis.cycles import shooting
 from stoichjax.analysis.sensitivity import quantity_index
-from stoichjax.errors import InputError, unknown
+from stoichjax.errors import InputError, listed, unknown
 from stoichjax.models.base import Model, events_of, name_of, states_of
-from stoichjax.models.inspect import unpack
+from stoichjax.models.declarations import parameters_of
+from stoichjax.models.indices import joined
+from stoichjax.models.inspect import unpack, with_vector
+from stoichjax.models.methods import is_large, split
 from stoichjax.models.symbolic import equations
 from stoichjax.models.watching import watched_for
 from stoichjax.runtime import float64
@@ -58,7 +61,7 @@ def trajectory(
     states = _call(_trajectory, dataclasses.replace(settings, zeros=zeros), model, values, t, [t_start])
     if not isinstance(t, jax.core.Tracer):
         return states
-    rates = jax.vmap(lambda t, x: jnp.stack(equations.rates(model, t, floored(model, tuple(x)))))(t, states)
+    rates = jax.vmap(functools.partial(_rates, model))(t, states)
     return states + (t - jax.lax.stop_gradient(t))[:, None] * jax.lax.stop_gradient(rates)
 
 
@@ -70,6 +73,11 @@ def period(model: Model, start: ArrayLike | None = None, *, options: Options | N
 def attractor_value(model: Model, of: str, start: ArrayLike | None = None, *, options: Options | None = None) -> Array:
     """A quantity of the attractor that `start` leads to, named as in a sweep: "period", "y_max", "x_mean" and so on."""
     k = quantity_index(model, of)
+    if is_large(model):
+        raise InputError(
+            f"{name_of(model)} has {len(model.states):,} states, too many to find its attractor in one program. "
+            "Use pure.trajectory, or stoichjax.sensitivity."
+        )
     values, zeros = _start(model, start)
     settings = rounds.settings_for(model, None, with_engine(options, "vmap"), shooting.RTOL)
     settings = dataclasses.replace(settings, zeros=zeros, may_stiffen=False, watched=watched_for(model, of))
@@ -86,8 +94,7 @@ def vector_field(t: ArrayLike, state: Array, model: Model) -> Array:
     if events_of(model):
         raise InputError(f"{name_of(model)} has events, which a vector field cannot hold. Use pure.trajectory.")
     state = jnp.asarray(state, jnp.result_type(float, state) if jnp.result_type(state).kind != "f" else None)
-    rates = equations.rates(model, jnp.asarray(t, state.dtype), floored(model, tuple(state)))
-    return jnp.stack(rates).astype(state.dtype)
+    return _rates(model, jnp.asarray(t, state.dtype), state).astype(state.dtype)
 
 
 def log_likelihood(fit: Any, values: Mapping[str, ArrayLike] | None = None) -> Array:
@@ -102,6 +109,10 @@ def log_likelihood(fit: Any, values: Mapping[str, ArrayLike] | None = None) -> A
     for name in (values or {}).keys() - estimates.keys():
         raise unknown("fitted name", name, estimates)
     return function(jnp.array(list((estimates | dict(values or {})).values()), float))
+
+
+def _rates(model: Model, t: Array, state: Array) -> Array:
+    return jnp.asarray(joined(equations.rates(model, t, floored(model, split(model, state)))))
 
 
 def _trajectory(settings: Settings, model: Model, start: Array, times: Array, t_start: Array) -> tuple[Array, Array]:
@@ -134,7 +145,7 @@ def _start(model: Model, start: Any) -> tuple[list[Any], bool]:
     """The start as scalars, and whether a density in it may be zero."""
     values = [state.start for state in states_of(model).values()] if start is None else start
     if isinstance(values, Mapping) or not hasattr(values, "__len__") or len(values) != len(model.states):
-        raise InputError(f"start must be an array with a number for each of {', '.join(model.states)}.")
+        raise InputError(f"start must be an array with a number for each of {listed(list(model.states))}.")
     values = list(values)
     return values, any(isinstance(x, jax.core.Tracer) for x in values) or has_zeros(model, values)
 
@@ -190,8 +201,9 @@ def _program(task: _Task, wanted: int, batches: tuple[Any, ...]) -> Callable[...
             jax.lax.bitcast_convert_type(a, jnp.float64) if a.dtype == np.uint32 else a.astype(jnp.float64)
             for a in packed
         )
-        vector, count = vector.at[np.array(task.traced, int)].set(given), task.structure.num_leaves
-        found = task.function(task.settings, task.structure.unflatten(vector[:count]), vector[count:], *times)
+        blank = task.structure.unflatten([0.0] * task.structure.num_leaves)
+        vector, count = vector.at[np.array(task.traced, int)].set(given), len(parameters_of(blank))
+        found = task.function(task.settings, with_vector(blank, vector[:count]), vector[count:], *times)
         return tuple(part.astype(task.dtype) for part in found[:wanted])
 
     compiled = jax.jit(functools.reduce(jax.vmap, batches, evaluate))

@@ -22,7 +22,8 @@ from stoichjax.ensemble.sweep import sweep
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, finite, whole
 from stoichjax.models.base import Model
 from stoichjax.models.fitted import takes_fit
-from stoichjax.models.inspect import start_names, start_of
+from stoichjax.models.indices import suffixed
+from stoichjax.models.inspect import by_element, start_names, start_of
 from stoichjax.models.learned import weights_of
 
 Drawn = Mapping[str, np.ndarray]
@@ -84,7 +85,7 @@ def _table(found: Spread, members: int, level: float) -> pd.DataFrame:
 
 def _one_by_one(analysis: Callable[..., Any], model: Model, drawn: Drawn, given: Mapping[str, Any]) -> Iterator[Any]:
     """The result for each member, or None where there is none."""
-    rows, starts = pd.DataFrame(drawn).to_dict("records"), start_names(model)
+    rows, starts = pd.DataFrame(by_element(model, drawn)).to_dict("records"), start_names(model)
     quiet = {key: value for key, value in given.items() if key not in ("progress", "central", "init")}
     with progress_bar(given.get("progress"), "Drawing", len(rows)) as advance:
         for row in rows:
@@ -114,13 +115,7 @@ def _spread(
 def _of_cycle(cycle: cycles.Cycle) -> dict[str, float]:
     kinds = {"min": cycle.min, "max": cycle.max, "mean": cycle.mean, "rate": cycle.rate}
     named = ((state, kind) for state in cycle.mean for kind in kinds if state in kinds[kind])
-    return {"period": cycle.period} | {_field(state, kind): kinds[kind][state] for state, kind in named}
-
-
-def _field(state: str, kind: str) -> str:
-    """y_max, or for an element B_max[green]."""
-    stem, bracket, rest = state.partition("[")
-    return f"{stem}_{kind}{bracket}{rest}"
+    return {"period": cycle.period} | {suffixed(state, kind): kinds[kind][state] for state, kind in named}
 
 
 @functools.wraps(sensitivities.sensitivity)
@@ -136,7 +131,7 @@ def _without_weights(model: Model, *arguments: Any, **options: Any) -> sensitivi
 
 
 def _sensitivity_spread(result: sensitivities.Sensitivity, model: Model, *members: Any) -> Spread:
-    quantity = _field(result.quantity, "mean") if result.quantity in model.states else result.quantity
+    quantity = suffixed(result.quantity, "mean") if result.quantity in model.states else result.quantity
 
     def numbers(each: sensitivities.Sensitivity) -> dict[str, float]:
         return {quantity: each.value} | {f"sensitivity_{name}": index for name, index in each.indices.items()}

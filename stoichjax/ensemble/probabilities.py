@@ -17,7 +17,7 @@ from stoichjax.ensemble.layout import Layout
 from stoichjax.ensemble.ranges import MAX_RUNS
 from stoichjax.ensemble.series.draws import Draws, make_draws
 from stoichjax.errors import InputError, StoichWarning, flat_numbers, whole
-from stoichjax.models.inspect import start_names
+from stoichjax.models.inspect import by_element, start_names
 from stoichjax.results import described
 from stoichjax.solve.coordinates import has_zeros
 from stoichjax.solve.engines import Engine
@@ -57,7 +57,7 @@ class DrawnJob:
             if (probability := name.replace("_persists", "_probability")) in found:
                 raise InputError(f"The result has its own use for the name {probability}. Rename that state.")
             words = f"probability that {name.replace('_persists', '')} persists"
-            found[probability] = Field(np.float64(np.nan), described(words, ""))
+            found[probability] = Field(np.float64(np.nan), described(words, ""), own[name].variable)
         return found | {name: own[name] for name in self.numbers()}
 
     def numbers(self) -> list[str]:
@@ -71,7 +71,8 @@ class DrawnJob:
             rows = {name: np.repeat(values[at : at + step], self.members) for name, values in cells.items()}
             rows |= {name: np.tile(values, min(step, count - at)) for name, values in drawn.items()}
             found = self.plain.compute(rows, engine)
-            parts.append(self._summary({name: values.reshape(-1, self.members) for name, values in found.items()}))
+            by_cell = {name: values.reshape(-1, self.members, *values.shape[1:]) for name, values in found.items()}
+            parts.append(self._summary(by_cell))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _persistence(self) -> list[str]:
@@ -84,14 +85,14 @@ class DrawnJob:
         summary = {name: members.mean(axis=1) for name, members in zip(_OUTCOMES, [*kinds, ~known])}
         summary["outcome"] = np.argmax([(outcome == k).sum(axis=1) for k in range(len(OUTCOMES))], 0).astype(np.int8)
         for name in self._persistence():
-            summary[name.replace("_persists", "_probability")] = (found[name] & known).mean(axis=1)
+            summary[name.replace("_persists", "_probability")] = (found[name].T & known.T).T.mean(axis=1)
         return summary | {name: quantiles_of(found[name], self.levels) for name in self.numbers()}
 
 
 def quantiles_of(values: np.ndarray, levels: Any) -> np.ndarray:
-    """Of each row, among its entries that are not NaN. `numpy.nanquantile` would loop over the rows in Python."""
+    """Along axis 1, among the entries that are not NaN. `numpy.nanquantile` would loop over the rows in Python."""
     ordered, last = np.sort(values, axis=1), np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
-    place = last * np.asarray(levels)
+    place = last * np.reshape(levels, (-1, *[1] * (values.ndim - 2)))
     low, high = (np.take_along_axis(ordered, end(place).astype(int), axis=1) for end in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
         return np.where(low == high, low, low + place % 1 * (high - low)).astype(values.dtype)
@@ -104,13 +105,13 @@ def probabilities(
     grid, seed = layout.grid, whole("seed", seed, 0, 2**32 - 1)
     members = whole("members", MEMBERS if members is None else members, 1, MAX_MEMBERS)
     if job.starts or layout.frame.attrs["refined"]:
-        raise InputError("A sweep with draws takes neither starts (--starts) nor refine (--refine). Leave them out.")
+        raise InputError("A sweep with draws takes neither probes (--probes) nor refine (--refine). Leave them out.")
     if (runs := grid.size * members) > MAX_RUNS:
         raise InputError(f"The cells have {runs:,} members in all, past the limit of {MAX_RUNS:,}. Use fewer.")
     draws = make_draws(job.model, job.start, draw, treatment, grid.values, members, seed)
     if not draws.names:
         raise InputError("Nothing is drawn, so all members are alike. Draw a name that is not varied (--draw).")
-    starts = draws.at(np.arange(members))
+    starts = by_element(job.model, draws.at(np.arange(members)))
     zeros = has_zeros(job.model, [starts.get(name, 1.0) for name in start_names(job.model)])
     settings = dataclasses.replace(job.settings, zeros=job.settings.zeros or zeros).for_members(runs)
     drawn = DrawnJob(dataclasses.replace(job, settings=settings), draws, members, _levels(quantiles))

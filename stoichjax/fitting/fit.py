@@ -12,6 +12,7 @@ import pandas as pd
 from stoichjax.display.progress import report, showing
 from stoichjax.errors import InputError, NoAnswerError, StoichWarning, unknown
 from stoichjax.files import PathLike
+from stoichjax.fitting.design.initial import picked
 from stoichjax.fitting.design.layout import with_elements
 from stoichjax.fitting.design.observations import collect
 from stoichjax.fitting.design.spec import OPTIONS, make_spec, read_spec, renamed
@@ -26,7 +27,6 @@ from stoichjax.fitting.search.optimizers import check_optimizer
 from stoichjax.fitting.search.optimum import search
 from stoichjax.models import registry
 from stoichjax.models.base import Model, name_of
-from stoichjax.models.fitted import split_treatment
 from stoichjax.models.inspect import check_model
 from stoichjax.models.noise import noisy_states
 from stoichjax.models.text.model import counted_from
@@ -96,7 +96,7 @@ def objective_for(given: Mapping[str, Any]) -> Objective:
         model = load_fit(model) if model.lower().endswith(".json") else registry.model(model)
     earlier, model = (model, model.as_guess()[0]) if isinstance(model, Fit) else (None, model)
     check_model(model)
-    treated = [name for name in changes or () if split_treatment(name, model.parameters)[1]]
+    treated = [name for name in changes or () if picked(model, name)[1]]
     if by_treatment := {name: changes.pop(name) for name in treated}:
         entries["fixed"] = {**entries.get("fixed", {}), **by_treatment}
     model = model.replace(**changes) if changes else model

@@ -12,6 +12,7 @@ from stoichjax.fitting.design.layout import PARAMETER, START
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.models.covariates import SERIES, with_covariates
 from stoichjax.models.fitted import StandIn
+from stoichjax.models.inspect import by_element
 from stoichjax.tables.names import as_label
 
 
@@ -45,6 +46,7 @@ class Treatments:
 
     def one_for(self, treatment: Any, held: Collection[str] = ()) -> int:
         """The first series of a treatment, given as "low" or "low,20". The others may differ in their starts only."""
+        held = by_element(self._objective.model, dict.fromkeys(held))
         text = "" if treatment is None else as_label(treatment)
         is_whole = any(text in each for each in (self._series, *self._objective.data.labels.values()))
         chosen = self.labelled([] if not text else [text] if is_whole else re.split(r"\s*,\s*", text))
@@ -65,7 +67,7 @@ class Treatments:
         """For one series. A covariate that stays the same along it, or is `held`, is a plain parameter again."""
         objective, data = self._objective, self._objective.data
         values = dict(zip(objective.layout.inputs, self.inputs[s].tolist()))
-        model = objective.given_model
+        model, held = objective.given_model, by_element(objective.model, dict.fromkeys(held))
         following: dict[str, Any] = {}
         for name, tables in data.covariates.items():
             if name in model.parameters and (name in held or not np.ptp(tables[s][1])):

@@ -14,12 +14,13 @@ import xarray as xr
 
 from stoichjax.ensemble.grid import variable_in
 from stoichjax.errors import InputError, StoichWarning, unknown
-from stoichjax.models.base import Model
+from stoichjax.models.base import Model, state_variables
 from stoichjax.models.covariates import SERIES
 from stoichjax.models.declarations import Parameter
 from stoichjax.models.distributions import parse_distribution
 from stoichjax.models.fitted import Fitted, split_treatment
-from stoichjax.models.inspect import start_names, start_of
+from stoichjax.models.indices import split_key
+from stoichjax.models.inspect import by_element, start_names, start_of
 from stoichjax.models.timing import clock_of
 from stoichjax.results import load
 from stoichjax.solve.stepper import brownian
@@ -84,14 +85,15 @@ def make_draws(
     if treatment is not None and not fits:
         raise InputError("A treatment chooses among the estimates of a fit. Give the fit with draw (--draw FILE).")
     about = variable_in(model)
+    texts = {_spelt(model, name): text for name, text in texts.items()}
     for name in texts:
         if name not in about:
-            if name in model.states:
-                raise InputError(f"To draw the start of {name}, call it {name}0.")
+            if (stem := split_key(name)[0]) in [each.name for each in state_variables(model)]:
+                raise InputError(f"To draw the start of {name}, call it {stem}0{name.removeprefix(stem)}.")
             raise unknown("parameter or start", name, about)
         if name in varied:
             raise InputError(f"{name} is both varied and drawn. Choose one.")
-    taken = {*texts, *varied, *held}
+    taken = by_element(model, dict.fromkeys([*texts, *varied, *held]))
     if fits and isinstance(fits[0], Fitted):
         joint = _from_fit(fits[0], treatment, model, start, taken, min(members, _MOST_FROM_FIT), seed)
     else:
@@ -100,6 +102,12 @@ def make_draws(
         raise InputError(f"The fit has an estimate of {name}, which this model lacks. Use the fit's own model.")
     joint = {name: column for name, column in joint.items() if name not in taken}
     return Draws(seed, {name: _cut(name, text, about[name]) for name, text in texts.items()}, joint)
+
+
+def _spelt(model: Model, name: str) -> str:
+    """A name of one element as the model spells it, such as K[P,3] for K[P, last]. Any other stays."""
+    elements = list(by_element(model, {name: None}))
+    return elements[0] if len(elements) == 1 and split_key(name)[1] else name
 
 
 def _cut(name: str, text: Any, about: Parameter) -> _Cut:

@@ -7,9 +7,10 @@ import numpy as np
 
 from stoichjax.errors import InputError, StoichWarning
 from stoichjax.fitting.design.initial import starts_of
+from stoichjax.fitting.design.layout import sets_noise
 from stoichjax.fitting.design.observations import Observations
 from stoichjax.fitting.design.spec import Spec
-from stoichjax.models.base import Model, events_of, noise_of
+from stoichjax.models.base import Model, events_of
 from stoichjax.models.covariates import SERIES, with_covariates
 from stoichjax.models.declarations import parameters_of
 from stoichjax.models.inspect import with_values
@@ -56,7 +57,7 @@ def _check_parameter(model: Model, spec: Spec, name: str, series: list[list[list
         if isinstance(start.value, Formula) and name in start.value.names:
             raise InputError(f"{varies}, so the start of {start.state} cannot use it. Give that start in a column.")
     least, most = (with_values(model, {name: float(end)}) for end in (values.min(), values.max()))
-    if noise_of(least) != noise_of(most):
+    if sets_noise(model, name, (float(values.min()), float(values.max()))):
         message = f"{varies}, but the fitted model's noise keeps to {name} = {model.parameters[name]:g}."
         warnings.warn(message, StoichWarning, stacklevel=2)
     if _event_times(least) != _event_times(most):

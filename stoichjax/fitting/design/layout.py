@@ -8,29 +8,27 @@ fitted by treatment has one for each treatment.
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from stoichjax.errors import InputError, unknown
-from stoichjax.fitting.design.initial import Start, fixed_of, starts_of
+from stoichjax.fitting.design.initial import Formulas, Start, computed_starts, fixed_of, own_start, picked, starts_of
 from stoichjax.fitting.design.observations import Observations, natural
 from stoichjax.fitting.design.spec import Spec
 from stoichjax.fitting.design.variables import Variables
-from stoichjax.models.base import Model, Values, noise_of, states_of
+from stoichjax.models.base import Model, states_of
 from stoichjax.models.covariates import SERIES
-from stoichjax.models.declarations import Parameter, parameters_of
-from stoichjax.models.fitted import split_treatment
-from stoichjax.models.inspect import start_names, start_of, unpack, with_values
+from stoichjax.models.declarations import Parameter, indices_of, parameters_of
+from stoichjax.models.indices import as_elements, joined
+from stoichjax.models.inspect import by_element, start_names, start_of, unpack, with_values, with_vector
 from stoichjax.models.learned import learned_in, weights_of
-from stoichjax.models.text.evaluation import evaluate
+from stoichjax.models.methods import sigmas
 from stoichjax.models.text.expression import Formula, Node
 from stoichjax.runtime import float64
 
 MAX_UNKNOWNS, MAX_SLOTS = 2000, 64
 PARAMETER, START, FACTOR, SIGMA = range(4)
 _REACH = (1e12, 1e12, 1e30, 1e5)  # how far each kind may go from its first guess, as a ratio
-
-Formulas = tuple[tuple[int, Node], ...]  # the state that each starts, and its tree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,42 +95,40 @@ class Layout:
 
     def with_formulas(self, inputs: np.ndarray, applies: np.ndarray) -> np.ndarray:
         """Rows of inputs, in which the starts that formulas give are filled in."""
+
+        def starts(row: Any, applies: Any) -> Any:
+            return joined(computed_starts(*unpack(self.model, row), self.formulas, applies))
+
         if self.formulas:
             with float64():
-                model, start = unpack(self.model, inputs.T[self.kinds <= START])
-                inputs.T[self.kinds == START] = computed_starts(model, start, self.formulas, applies.T)
+                inputs[:, self.kinds == START] = jax.vmap(starts)(inputs[:, self.kinds <= START], applies)
         return inputs
-
-
-def computed_starts(model: Model, start: Values, formulas: Formulas, applies: Any) -> Values:
-    """`start`, with the value of each formula that `applies`."""
-    known, found = model.parameters | dict(zip(start_names(model), start)), list(start)
-    for k, (state, tree) in enumerate(formulas):
-        found[state] = jnp.where(applies[k], evaluate(tree, known, model), found[state])
-    return tuple(found)
 
 
 def with_elements(spec: Spec, model: Model) -> Spec:
     """With the model's own spelling of each element, and with every element for a bare name such as K of K[P,green]."""
-    known = [*model.parameters, *start_names(model)]
-
-    def named(text: str) -> list[str]:
-        name, treatment = split_treatment(text, known)
-        return [each for each in known if each.startswith(f"{text}[")] or [text if treatment else name]
+    if not indices_of(model):
+        return spec
 
     def spread(given: dict[str, Any]) -> dict[str, Any]:  # an element's own entry takes the place of the bare name's
-        return {name: given[text] for text in sorted(given, key=lambda text: "[" in text) for name in named(text)}
+        by_treatment: dict[str, dict[str, Any]] = {}
+        for text, value in given.items():
+            key, treatment = picked(model, text)
+            by_treatment.setdefault(treatment, {})[key] = value
+        return {
+            name + treatment: value
+            for treatment, entries in by_treatment.items()
+            for name, value in by_element(model, entries).items()
+        }
 
-    free = list(dict.fromkeys(name for text in spec.free for name in named(text)))
-    return dataclasses.replace(
-        spec, free=free, by=spread(spec.by), bounds=spread(spec.bounds), columns=spread(spec.columns)
-    )
+    named: Any = {key: spread(getattr(spec, key)) for key in ("by", "bounds", "columns", "init", "fixed", "priors")}
+    return dataclasses.replace(spec, free=list(spread(dict.fromkeys(spec.free))), **named)
 
 
 def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) -> Layout:
     about = parameters_of(model)
     strengths = [
-        name for name in about if spec.process_noise and name in (*spec.free, *spec.by) and _sets_noise(model, name)
+        name for name in about if spec.process_noise and name in (*spec.free, *spec.by) and sets_noise(model, name)
     ]
     for name in strengths:  # such a one acts by its square, so the search could never leave a first guess of 0
         if model.parameters[name] == 0 and about[name].sign == "any":
@@ -150,7 +146,7 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
     fitted, starts = _fitted(spec, variables, inputs, data) | set(weights), starts_of(model, spec.init)
     base = _base(model, spec, variables, data, about, starts)
     _guess_starts(base, model, spec, variables, data, about, fitted, starts)
-    free, formulas, applies = _fix(base, model, spec, data, starts)
+    free, formulas, applies = _fix(base, model, spec, data, starts, fitted)
     slots = np.array([k for k, name in enumerate(inputs) if name in fitted])
     index = np.zeros((len(base), len(slots)), int)
     names: list[str] = []
@@ -207,8 +203,10 @@ def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) 
     return layout
 
 
-def _sets_noise(model: Model, name: str) -> bool:
-    return noise_of(with_values(model, {name: 1.0})) != noise_of(with_values(model, {name: 2.0}))
+def sets_noise(model: Model, name: str, values: tuple[float, float] = (1.0, 2.0)) -> bool:
+    """Whether the noise differs between two values of a parameter."""
+    one, other = (as_elements(sigmas(with_values(model, {name: value}))) for value in values)
+    return one != other
 
 
 def _fitted(spec: Spec, variables: Variables, inputs: list[str], data: Observations) -> set[str]:
@@ -276,16 +274,21 @@ def _guess_starts(
 
 
 def _fix(
-    base: np.ndarray, model: Model, spec: Spec, data: Observations, starts: list[Start]
+    base: np.ndarray, model: Model, spec: Spec, data: Observations, starts: list[Start], fitted: set[str]
 ) -> tuple[np.ndarray, Formulas, np.ndarray]:
     """Write what treatments fix into `base`. Gives which inputs may still be fitted, and where formulas apply."""
     free, ruling = np.ones(base.shape, bool), np.full((len(base), len(model.states)), -1)
-    formulas: list[tuple[int, Node]] = []
+    formulas: list[tuple[int, Node | None]] = []
     for name, treatment, value in fixed_of(model, spec.fixed):
         if name in spec.columns:
             raise InputError(f"{name} cannot be both fixed for a treatment and read from a column. Choose one.")
         place = data.under(treatment), list(model.parameters).index(name)
         base[place], free[place] = value, False
+    given = {start.state for start in starts if start.treatment is None}
+    given |= {state for name, state in start_names(model).items() if name in fitted or name in spec.columns}
+    for state in _following(model, base, fitted, given):
+        ruling[:, state] = len(formulas)
+        formulas.append((state, None))
     for start in starts:
         if start.is_guess:
             continue
@@ -298,6 +301,19 @@ def _fix(
         else:
             base[chosen, column] = start.value
     return free, tuple(formulas), (ruling[..., None] == np.arange(len(formulas))).any(axis=1)
+
+
+def _following(model: Model, base: np.ndarray, fitted: set[str], given: set[str]) -> list[int]:
+    """The states that the model starts by a formula of parameters that the fit changes, but for those `given`."""
+    if not any(callable(state.start) for state in model._declared_states.values()):
+        return []
+    names, usual = list(model.parameters), np.array(list(model.parameters.values()))
+    changes = np.isin(names, list(fitted)) | (base[:, : len(names)] != usual).any(axis=0)
+
+    marked = with_vector(model, np.where(changes, np.nan, usual))  # a NaN shows what depends on it
+    with float64():
+        follows = np.isnan(joined([own_start(marked, each) for each in model._declared_states]))
+    return [k for k, name in enumerate(model.states) if follows[k] and name not in given]
 
 
 def _bounds(

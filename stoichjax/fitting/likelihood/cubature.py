@@ -19,8 +19,10 @@ from jax import Array
 from stoichjax.fitting.likelihood.error_models import link_of
 from stoichjax.fitting.likelihood.marginal import marginal
 from stoichjax.fitting.likelihood.trajectories import Wanted, inputs_in, means_of, pushed
-from stoichjax.models.base import Model, Values, events_of, noise_of
+from stoichjax.models.base import Model, Values, events_of, state_variables
+from stoichjax.models.indices import as_elements
 from stoichjax.models.inspect import feasible
+from stoichjax.models.methods import sigmas
 from stoichjax.models.structure import signed_states
 from stoichjax.models.symbolic.equations import domain_of
 from stoichjax.solve.coordinates import RUN_OUT, decode, either, encode, logarithm
@@ -99,9 +101,16 @@ def links_at(model: Model, wanted: Wanted, factors: Any, t: Any, z: Array) -> li
     return [link_of(kind, mean, jnp) for kind, mean in zip(wanted.errors, means)]
 
 
+def sigmas_of(model: Model) -> Values:
+    """The sigma of the noise of each element, which is a plain 0 where there is none."""
+    return as_elements(
+        each.assigned(None, each.indices, own) for each, own in zip(state_variables(model), sigmas(model))
+    )
+
+
 def strengths_of(model: Model) -> Array:
     """The variance that the noise adds to each logarithm in a unit of time."""
-    return jnp.stack([jnp.asarray(noise_of(model).get(name, 0.0), float) ** 2 for name in model.states])
+    return jnp.stack([jnp.asarray(sigma, float) ** 2 for sigma in sigmas_of(model)])
 
 
 def first_belief(model: Model, start: Values, lead: Any) -> Belief:
@@ -117,7 +126,7 @@ def terms(model: Model, settings: Settings, filtering: Filtering, tank: Tank) ->
     def solve(row: Any) -> Any:
         return _filtered(model, settings, filtering, tank._replace(row=row), smoothing=False)
 
-    return pushed(solve, tank.row, filtering.wanted.moving)
+    return pushed(model, solve, tank.row, filtering.wanted.moving)
 
 
 def beliefs(model: Model, settings: Settings, filtering: Filtering, tank: Tank) -> tuple[Belief, Belief]:

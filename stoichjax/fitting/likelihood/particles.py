@@ -15,7 +15,7 @@ from stoichjax.fitting.likelihood import cubature, error_models
 from stoichjax.fitting.likelihood.cubature import Filtering, Ticks
 from stoichjax.fitting.likelihood.filtered import Filtered
 from stoichjax.fitting.likelihood.trajectories import Accuracy, inputs_in
-from stoichjax.models.base import Model, noise_of
+from stoichjax.models.base import Model
 from stoichjax.models.structure import signed_states
 from stoichjax.solve.coordinates import RUN_OUT
 from stoichjax.solve.engines import Engine
@@ -129,7 +129,7 @@ def moved(
 ) -> Any:
     """One particle at the end of a span (its beginning, its end and the step of the noise), and its links there."""
     model, _, factors = inputs_in(model, row)
-    sigmas = {i: noise_of(model)[name] for i, name in enumerate(model.states) if name in noise_of(model)}
+    sigmas = {i: s for i, s in enumerate(cubature.sigmas_of(model)) if not (isinstance(s, float) and s == 0)}
     at, logged = cubature.to_solver(model, settings, tuple(z))
     noise = Noise(sigmas, brownian.Key(seed, member), span[0], span[2], 0, False)
     walker = Walker(model, settings, logged, noise, {})

@@ -13,17 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.fitting.design.layout import Formulas, computed_starts
+from stoichjax.fitting.design.initial import Formulas, computed_starts
 from stoichjax.fitting.likelihood.error_models import TINY, link_of
 from stoichjax.kernel.compiled import Series
 from stoichjax.models.base import Model, Values
+from stoichjax.models.declarations import parameters_of
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import is_large
 from stoichjax.models.structure import signed_states
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import either, floored
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.linear import choose, combine
 from stoichjax.solve.options import Settings
+from stoichjax.solve.packing import entry, flags_like
 from stoichjax.solve.stepper import control, loop
 from stoichjax.solve.trajectory import depart, onward
 
@@ -72,7 +75,7 @@ class Flow(NamedTuple):
 
 def inputs_in(model: Model, row: Any, formulas: Formulas = (), applies: Any = None) -> tuple[Model, Values, Any]:
     """The model and the start of a row of inputs, and the rest of it, which begins with the unit factors."""
-    size = len(model.parameters) + len(model.states)
+    size = len(parameters_of(model)) + len(model.states)
     model, start = unpack(model, row[:size])
     return model, computed_starts(model, start, formulas, applies), row[size:]
 
@@ -80,7 +83,9 @@ def inputs_in(model: Model, row: Any, formulas: Formulas = (), applies: Any = No
 def means_of(model: Model, wanted: Wanted, factors: Any, t: Any, state: Values) -> list[Any]:
     """What a measurement of each variable would be without error."""
     found = equations.derived(model, t, floored(model, state)) if wanted.derived else {}
-    terms = [*state, *(found[name] for name in wanted.derived)]
+    used = np.any(wanted.weights, axis=0)[: len(model.states)]
+    terms = [entry(state, state, i) if is_used else 0.0 for i, is_used in enumerate(used)]
+    terms += [found[name] for name in wanted.derived]
     return [factor * combine(weights, terms) for factor, weights in zip(factors, wanted.weights)]
 
 
@@ -118,26 +123,31 @@ def _nudged(
     """The coordinates after moving one variable by the share `gain` of its way to `target`."""
     if not can_nudge(model, weights):
         return z
-    moves = (gain > 0) & jnp.isfinite(target)
+    moves, used = (gain > 0) & jnp.isfinite(target), flags_like(np.array(weights[: len(model.states)]) != 0, z)
     if any(weight and signed for weight, signed in zip(weights, signed_states(model))):
         shift = jnp.where(moves, gain * (target - mean) / factor, 0.0)
-        return tuple(v + shift / weight if weight else v for v, weight in zip(z, weights))
+        return tuple(either(own, v + shift / sum(weights), v) for v, own in zip(z, used))
     moves &= mean > TINY**0.5
     ratio = jnp.where(moves, jnp.maximum(target, 0), 1.0) / jnp.where(moves, mean, 1.0)
     shift = gain * jnp.log(ratio) if error == "lognormal" else jnp.log(1 + gain * (ratio - 1))
-    return tuple(either(log, v + shift, v * jnp.exp(shift)) if w else v for v, log, w in zip(z, logged, weights))
+    return tuple(
+        v if own is False else either(own, either(log, v + shift, v * jnp.exp(shift)), v)
+        for v, log, own in zip(z, logged, used)
+    )
 
 
 def with_slopes(model: Model, settings: Settings, wanted: Wanted, run: Run) -> Any:
     """`links`, with the derivatives after the values."""
     moving = wanted.moving or (0,)  # a kernel cannot fill a series with zeros, so it gets a slope that is dropped
-    return pushed(lambda row: links(model, settings, wanted, run._replace(row=row)), run.row, moving)
+    return pushed(model, lambda row: links(model, settings, wanted, run._replace(row=row)), run.row, moving)
 
 
-def pushed(function: Callable[[Any], Any], row: Any, moving: tuple[int, ...]) -> Any:
+def pushed(model: Model, function: Callable[[Any], Any], row: Any, moving: tuple[int, ...]) -> Any:
     """The first result of `function(row)`, its derivatives by the places `moving`, and the second result."""
 
     def solve(values: tuple[Array, ...]) -> Any:
+        if is_large(model):  # its row stays whole, as its arrays do
+            return function(row.at[np.array(moving)].set(jnp.stack(values)))
         changed = dict(zip(moving, values))
         return function([changed.get(k, x) for k, x in enumerate(row)])
 

@@ -9,6 +9,7 @@ from stoichjax.fitting.likelihood.error_models import TINY
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.fitting.likelihood.trajectories import Accuracy
 from stoichjax.fitting.search.units import Rescaling
+from stoichjax.models.base import states_of
 
 _NEAR, _FAR = 0.7, (0.3, 2.0)  # standard deviations of the logarithms, around the guess and around its rescalings
 _MEASURED_START = 0.3  # the share of that for a start that was measured
@@ -69,7 +70,7 @@ def candidates(
 def _default_starts(objective: Objective) -> np.ndarray:
     layout, model = objective.layout, objective.model
     defaults = np.zeros(len(layout.inputs))
-    defaults[layout.kinds == START] = [getattr(state, "start", state) for state in model.states.values()]
+    defaults[layout.kinds == START] = [state.start for state in states_of(model).values()]
     values = defaults[layout.slots[layout.slot_of]]
     return np.where(values > 0, values, layout.guess)
 

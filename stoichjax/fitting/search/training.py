@@ -16,7 +16,9 @@ from stoichjax.fitting.likelihood.objective import Objective, assemble
 from stoichjax.fitting.likelihood.trajectories import Accuracy, budgets, inputs_in, means_of
 from stoichjax.fitting.search.optimizers import minimize
 from stoichjax.models.base import events_of
+from stoichjax.models.indices import joined
 from stoichjax.models.learned import Learned, Network, learned_in
+from stoichjax.models.methods import split
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.coordinates import decode, either, encode, floored
 from stoichjax.solve.options import STIFF_SOLVER
@@ -128,9 +130,9 @@ def links_by_diffrax(
     z, logged = encode(model, start, objective.settings.zeros)
 
     def in_coordinates(t: Any, z: Array, model: Any) -> Array:
-        state = floored(model, decode(model, tuple(z), logged))
+        state = floored(model, decode(model, split(model, z), logged))
         rates = equations.rates(model, t, state)
-        return jnp.stack([either(log, rate / either(log, x, 1.0), rate) for rate, x, log in zip(rates, state, logged)])
+        return joined([either(log, rate / either(log, x, 1.0), rate) for rate, x, log in zip(rates, state, logged)])
 
     span = jnp.maximum(times[-1] - t_start, 1e-6)
     solution = diffrax.diffeqsolve(
@@ -139,7 +141,7 @@ def links_by_diffrax(
         t_start,
         t_start + span * (1 + 1e-6),  # diffrax 0.7 can give inf for an output on its very end
         1e-3 * span,
-        jnp.stack(z),
+        joined(z),
         args=model,
         saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=diffrax.PIDController(rtol=accuracy.rtol / 10, atol=accuracy.rtol / 10),
@@ -149,7 +151,7 @@ def links_by_diffrax(
     )
 
     def links(t: Any, z: Array) -> Array:
-        means = means_of(model, wanted, factors, t, decode(model, tuple(z), logged))
+        means = means_of(model, wanted, factors, t, decode(model, split(model, z), logged))
         return jnp.stack([link_of(kind, mean, jnp) for kind, mean in zip(wanted.errors, means)])
 
     return jnp.where(asked, jax.vmap(links)(times, solution.ys), 0.0)

@@ -11,13 +11,14 @@ at every state. Where fixed parameters break this symmetry, k is the least-squar
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.fitting.design.layout import PARAMETER, START
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.models.base import Model, states_of
+from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
+from stoichjax.models.methods import is_large
 from stoichjax.models.symbolic import equations
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.options import Settings
@@ -39,13 +40,14 @@ def rescaling(objective: Objective, guess: np.ndarray) -> Rescaling:
     layout, model = objective.layout, objective.model
     count = len(model.parameters)
     usual = np.array([abs(state.start) or 1.0 for state in states_of(model).values()])
-    rates, slopes = _rates_and_slopes(objective, np.r_[layout.filled(guess)[0, :count], usual])
     sizes = np.r_[np.full(count, np.nan), np.log(_sizes(objective) / usual)]
     known, inputs = np.isfinite(sizes), layout.slots[layout.slot_of]
     free = np.isin(np.arange(len(sizes)), inputs[(layout.scale == 0) & (layout.kind_of <= START)]) & ~known
+    moved = free | known | (not is_large(model))  # a large model has too many entries to move each
+    rates, slopes = _rates_and_slopes(objective, np.r_[layout.filled(guess)[0, :count], usual], moved)
     weight = 1 / np.maximum(np.linalg.norm(slopes, axis=1), np.finfo(float).tiny)
-    matrix = np.vstack([slopes[:, free] * weight[:, None], _RIDGE * np.eye(free.sum())])
-    wanted = np.column_stack([-slopes[:, known] @ sizes[known], rates]) * weight[:, None]
+    matrix = np.vstack([slopes[:, free[moved]] * weight[:, None], _RIDGE * np.eye(free.sum())])
+    wanted = np.column_stack([-slopes[:, known[moved]] @ sizes[known], rates]) * weight[:, None]
     powers = np.zeros((len(layout.inputs), 2))
     powers[np.flatnonzero(free)] = np.linalg.lstsq(matrix, np.pad(wanted, ((0, free.sum()), (0, 0))))[0]
     to_data, faster = powers[inputs].T
@@ -54,21 +56,22 @@ def rescaling(objective: Objective, guess: np.ndarray) -> Rescaling:
     return Rescaling(to_data, faster * (layout.kind_of == PARAMETER), tempo)
 
 
-def _rates_and_slopes(objective: Objective, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rates per head around the state in `row`, one after another, and their slopes by the logarithm of each entry."""
+def _rates_and_slopes(objective: Objective, row: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rates per head around the state in `row`, in turn, and their slopes by the logarithm of each `moved` entry."""
     rng, count = np.random.default_rng(0), len(objective.model.parameters)
     probes = row * np.exp(rng.normal(0, 0.5, (_PROBES, len(row))) * (np.arange(len(row)) >= count))
-    rows = (probes[:, None] * (1 + _STEP * np.eye(len(row) + 1, len(row)))).reshape(-1, len(row))
-    times = rng.choice(objective.data.time, _PROBES).repeat(len(row) + 1)
+    steps = _STEP * (np.r_[np.flatnonzero(moved), -1][:, None] == np.arange(len(row)))
+    rows = (probes[:, None] * (1 + steps)).reshape(-1, len(row))
+    times = rng.choice(objective.data.time, _PROBES).repeat(len(steps))
     found = Engine().map(rates_per_head, objective.model, objective.settings, rows, times)
-    found = found.reshape(_PROBES, len(row) + 1, -1).mT.reshape(-1, len(row) + 1)
+    found = found.reshape(_PROBES, len(steps), -1).mT.reshape(-1, len(steps))
     found = found[np.isfinite(found).all(axis=1) & found.any(axis=1)]
     return found[:, -1], (found[:, :-1] - found[:, -1:]) / _STEP
 
 
 def rates_per_head(model: Model, settings: Settings, row: Any, t: Any) -> Any:
     model, state = unpack(model, row)
-    return jnp.stack([rate / x for rate, x in zip(equations.rates(model, t, state), state)])
+    return joined([rate / x for rate, x in zip(equations.rates(model, t, state), state)])
 
 
 def _sizes(objective: Objective) -> np.ndarray:
