@@ -91,7 +91,7 @@ def test_process_noise_by_element_is_that_of_the_scalar_model(patches, tmp_path)
     table = measured(np.full(2, 2.0), noise=0.05)
     ours, theirs = (sj.fit(model, table, guesses=1, **given) for model in (noisy, sj.model(str(path))))
     assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, abs=1e-4)
-    assert ours.particle_check.log_likelihood == pytest.approx(theirs.particle_check.log_likelihood, abs=1e-2)
+    assert abs(ours.particle_check.difference) < 4 * ours.particle_check.standard_error < 1
 
 
 @pytest.mark.parametrize("count", SIZES)

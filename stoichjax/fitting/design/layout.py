@@ -6,6 +6,7 @@ fitted by treatment has one for each treatment.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,11 +17,19 @@ from stoichjax.fitting.design.initial import Formulas, Start, computed_starts, f
 from stoichjax.fitting.design.observations import Observations, natural
 from stoichjax.fitting.design.spec import Spec
 from stoichjax.fitting.design.variables import Variables
-from stoichjax.models.base import Model, states_of
+from stoichjax.models.base import Model, state_variables, states_of
 from stoichjax.models.covariates import SERIES
 from stoichjax.models.declarations import Parameter, indices_of, parameters_of
-from stoichjax.models.indices import as_elements, joined
-from stoichjax.models.inspect import by_element, start_names, start_of, unpack, with_values, with_vector
+from stoichjax.models.indices import as_elements, joined, split_key
+from stoichjax.models.inspect import (
+    by_element,
+    start_names,
+    start_of,
+    start_variables,
+    unpack,
+    with_values,
+    with_vector,
+)
 from stoichjax.models.learned import learned_in, weights_of
 from stoichjax.models.methods import sigmas
 from stoichjax.models.text.expression import Formula, Node
@@ -110,19 +119,25 @@ def with_elements(spec: Spec, model: Model) -> Spec:
     if not indices_of(model):
         return spec
 
-    def spread(given: dict[str, Any]) -> dict[str, Any]:  # an element's own entry takes the place of the bare name's
+    states = {start.name: state.name for start, state in zip(start_variables(model), state_variables(model))}
+
+    def spread(given: dict[str, Any], renamed: Mapping[str, str] = {}) -> dict[str, Any]:
+        """An element's own entry takes the place of the bare name's."""
         by_treatment: dict[str, dict[str, Any]] = {}
         for text, value in given.items():
             key, treatment = picked(model, text)
-            by_treatment.setdefault(treatment, {})[key] = value
+            stem = split_key(key)[0]
+            by_treatment.setdefault(treatment, {})[key.replace(stem, renamed.get(stem, stem), 1)] = value
         return {
             name + treatment: value
             for treatment, entries in by_treatment.items()
             for name, value in by_element(model, entries).items()
         }
 
-    named: Any = {key: spread(getattr(spec, key)) for key in ("by", "bounds", "columns", "init", "fixed", "priors")}
-    return dataclasses.replace(spec, free=list(spread(dict.fromkeys(spec.free))), **named)
+    named: Any = {key: spread(getattr(spec, key)) for key in ("by", "bounds", "columns", "fixed", "priors")}
+    return dataclasses.replace(
+        spec, free=list(spread(dict.fromkeys(spec.free))), init=spread(spec.init, states), **named
+    )
 
 
 def lay_out(model: Model, spec: Spec, variables: Variables, data: Observations) -> Layout:
