@@ -12,7 +12,8 @@ from stoichjax.fitting.design.layout import PARAMETER, START
 from stoichjax.fitting.likelihood.objective import Objective
 from stoichjax.models.covariates import SERIES, with_covariates
 from stoichjax.models.fitted import StandIn
-from stoichjax.models.inspect import by_element
+from stoichjax.models.indices import split_key
+from stoichjax.models.inspect import by_element, start_names
 from stoichjax.tables.names import as_label
 
 
@@ -76,7 +77,10 @@ class Treatments:
                 following[name] = [tuple(map(np.array, tables[s]))]
         model = model.replace(**{name: values[name] for name in model.parameters})
         model = with_covariates(model, following, data.stepped) if following else model
-        return StandIn(model, dict(zip(model.states, self.inputs[s, self._starts].tolist())), float(data.first_time[s]))
+        # An element's start would take the place of the one that the caller gives under a bare name.
+        starts = zip(start_names(model).items(), self.inputs[s, self._starts].tolist())
+        init = {x: value for (alias, x), value in starts if not (split_key(x)[1] and (x in held or alias in held))}
+        return StandIn(model, init, float(data.first_time[s]))
 
     def drawn(self, s: int, u: np.ndarray) -> dict[str, np.ndarray]:
         """At each row of `u`, the parameters and starts of one series that depend on the estimates."""

@@ -75,6 +75,7 @@ def test_a_fit_recovers_the_truth_and_stands_for_its_model(patches, tmp_path, co
     assert loaded.estimates == fit.estimates
     run = sj.simulate(loaded, times=DAYS)
     np.testing.assert_allclose(run["x"].transpose("t", "k"), solved(K, r=0.8, c=0.5), rtol=2e-3)
+    np.testing.assert_allclose(sj.simulate(loaded, times=DAYS, init={"x": 0.7})["x"].isel(t=0), 0.7)
     assert set(loaded.predict()["variable"]) == set(OBSERVE)
     assert sj.pure.log_likelihood(loaded) == pytest.approx(fit.log_likelihood, rel=1e-4)
     assert set(loaded.drawn_for(None, ["K"], 5, 0)) == set(fit.estimates) | {f"x0[{k + 1}]" for k in range(count)}

@@ -174,7 +174,7 @@ def _from_fit(
     chosen = [name for name in ours if is_own and (name in model.parameters or ours[name] != before.get(name))]
     held = {*taken, *(name for name in chosen if not fit.has_value(name, ours[name]))}
     fitted, init, _ = fit.stand_in(treatment, held)
-    theirs = dict(fitted.parameters) | dict(zip(start_names(fitted), init.values()))
+    theirs = dict(fitted.parameters) | {name: init[x] for name, x in start_names(fitted).items() if x in init}
     joint = {name: column for name, column in fit.drawn_for(treatment, held, count, seed).items() if name not in held}
     if fit.origin and (clock := clock_of(model)) and clock.origin != fit.origin:
         _warn(f"The fit's time 0 is {fit.origin}, but this run's is {clock.origin}. Give the model that origin.")
