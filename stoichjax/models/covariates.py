@@ -53,12 +53,19 @@ def _class_of(model: Model, tables: Tables, stepped: Collection[str] = ()) -> ty
     own = {*vars(_Varying), "parameters", *(field.name for field in dataclasses.fields(model))}
     attributes = {name: _passed_on(model, name) for name in dir(type(model)) if name[0] != "_" and name not in own}
     attributes |= {"name": name_of(model), "__doc__": type(model).__doc__, "_clock": clock_of(model)}
-    attributes["states"] = declared_states(model)
+    attributes["states"] = {key: _started_by_the_model(state) for key, state in declared_states(model).items()}
     attributes["inputs"] = {name: each for name, each in inputs_of(model).items() if name not in tables}
     attributes |= {"_given": staticmethod(lambda: (model, tables, stepped)), "_covariates": covariates}
     switches = {name: value for name, value in switches_of(model).items() if name not in indices_of(model)}
     recipe = _class_of, (model, tables, stepped)
     return make_class(_Varying, recipe, parameters | {SERIES: {"default": 0.0}}, attributes, switches)
+
+
+def _started_by_the_model(state: Any) -> Any:
+    """A start that is a formula is given the model itself, and not its wrapper."""
+    if not callable(getattr(state, "start", None)):
+        return state
+    return state._replace(start=lambda wrapper: state.start(wrapper._at(None)))
 
 
 def _passed_on(model: Model, name: str) -> Any:

@@ -171,6 +171,8 @@ def _declared(document: Mapping[str, Any]) -> Sequence[Learned]:
             or not 1 <= len(set(of)) == len(of) <= 3
         ):
             raise InputError(f"{what} needs a list of one to three different arguments, as in {example}.")
+        for stem in {each.partition("[")[0] for each in of} & {key.partition("[")[0] for key in known if "[" in key}:
+            raise InputError(f"{what} takes single numbers, but {stem} has an index. Define one, such as its sum.")
         for argument in set(of).difference(known):
             raise InputError(f"{what}: {unknown('argument', argument, known)}")
         if not isinstance(positive, bool):

@@ -157,3 +157,15 @@ def test_a_drawn_sweep_has_an_axis_for_the_index(patches, count):
     means = found["x_mean"].transpose("r", "quantile", "k").values
     assert ((means[..., :-1] > 1) & (means[..., :-1] < 2)).all() and ((means[..., -1] > 5) & (means[..., -1] < 6)).all()
     assert (means[:, 0] < means[:, 1]).all()
+
+
+def test_a_learned_function_takes_no_indexed_argument(patches):
+    with pytest.raises(sj.InputError, match="x has an index"):
+        patches(SMALL, '[learn]\ng = { of = ["x[k]"] }')
+
+
+@pytest.mark.slow
+def test_a_covariate_beside_a_start_that_is_a_formula(patches):
+    table = measured(np.full(SMALL, 2.0), c=0.5).assign(rate=1 + 1e-9 * DAYS)
+    fit = sj.fit(patches(SMALL), table, time="day", observe=OBSERVE, free=["c"], columns={"r": "rate"}, guesses=2)
+    assert fit.estimates == pytest.approx({"c": 0.5}, rel=1e-3)
