@@ -10,6 +10,8 @@ import numpy as np
 
 # For each set, which states neither the flow nor an event raises from zero while the set is at zero.
 Vanishing = Callable[[np.ndarray], np.ndarray]
+# For each set and a part of it, which states respond to the share of that part while the set is rare.
+Responding = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Face = tuple[int, ...]
 
 
@@ -44,6 +46,42 @@ def least_faces(vanishing: Vanishing, densities: np.ndarray) -> tuple[Face, ...]
         species.append(least(rest))
     own = {i: face for face in species for i in face}
     return tuple(own.get(i) or (least(_members(whole), i) if whole[i] else ()) for i in range(len(densities)))
+
+
+def stores_of(vanishing: Vanishing, responding: Responding, faces: Sequence[Face]) -> dict[Face, Face]:
+    """The *stores* of each species that has any: pools that vanish with it, and on which its growth when rare depends.
+
+    That may be by way of one another. The pools that must vanish for them to do so count too.
+    """
+    species, eye, found = least_among(faces), np.eye(len(faces), dtype=bool), dict[Face, Face]()
+    pools = np.array([bool(face) for face in faces]) & ~eye[list(sum(species, ()))].any(axis=0)
+    if not species or not pools.any():
+        return found
+    members = np.array([eye[list(each)].any(axis=0) for each in species])
+    for each, own, scope in zip(species, members, largest_faces(vanishing, members | pools)):
+        if not len(tried := np.flatnonzero(scope & pools)):
+            continue
+        responds, whole = responding(np.tile(scope, (len(tried), 1)), eye[tried]), own
+        while not np.array_equal(further := whole | eye[tried[responds[:, whole].any(axis=1)]].any(axis=0), whole):
+            whole = further
+        if (whole & pools).any():
+            whole = whole if vanishing(whole[None])[0, whole].all() else scope
+            found[each], pools = _members(whole & pools), pools & ~whole
+    return found
+
+
+def with_stores(faces: Sequence[Face], stores: dict[Face, Face]) -> list[Face]:
+    """The `faces`, where that of a pool holds a species only with all its stores, so that their ratios are kept.
+
+    A store that is filled from food would vanish with the food too, but belongs with its species.
+    """
+    species, owners = set(least_among(faces)), {store: each for each, own in stores.items() for store in own}
+
+    def whole(face: Face) -> Face:
+        held = [each for each, own in stores.items() if not set(face).isdisjoint(each + own)]
+        return tuple(sorted(set(face).union(*held, *(stores[each] for each in held))))
+
+    return [face if face in species else whole(owners.get(i, face)) for i, face in enumerate(faces)]
 
 
 def least_among(faces: Sequence[Face]) -> tuple[Face, ...]:

@@ -7,20 +7,20 @@ are in `conservation`, and the period of the forcing in `forcing`.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from stoichjax.models import spread
 from stoichjax.models.base import Model, events_of, state_variables
-from stoichjax.models.faces import Face, least_among, least_faces
+from stoichjax.models.faces import Face, least_among, least_faces, stores_of, with_stores
 from stoichjax.models.inspect import signed_like
 from stoichjax.models.methods import is_large
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.equations import Equations
 from stoichjax.models.symbolic.graph import TIME, Node
-from stoichjax.models.symbolic.orders import orders, orders_of_arrays
+from stoichjax.models.symbolic.orders import Trials, orders, responses, trials_of_arrays, trials_of_scalars
 from stoichjax.runtime import is_wide
 
 _VANISHING, _PROPORTIONAL = 0.05, 0.99  # orders above 0, and of 1 or more, with room for the error of a trial
@@ -49,7 +49,7 @@ class Structure:
                 read |= new.uses - {i} if _adds_to(new, i) else new.uses | {i}
         self.accumulators = np.repeat([bool(read - {TIME}) and i not in read for i in range(n)], self._sizes)
         self.switches = len(rates.watched)
-        self._orders_of = functools.cache(self._trials_of)
+        self._trials_of = functools.cache(self._new_trials)
 
     @functools.cached_property
     def reads(self) -> np.ndarray:
@@ -60,11 +60,10 @@ class Structure:
     def faces(self) -> tuple[Face, ...]:
         """For each state, the least set of densities with it that the flow and the repeating events leave at zero.
 
-        It is empty for a state that cannot die out, such as a nutrient with inflow or top-ups.
+        It is empty for a state that cannot die out, such as a nutrient with inflow or top-ups. That of a pool holds
+        a species only with its stores.
         """
-        if self._arrays:
-            return spread.faces_of_elements(self.groups, self.faces_of_groups)
-        return least_faces(functools.partial(self._staying_out, self.reads), self._densities & ~self.accumulators)
+        return spread.faces_of_elements(self.groups, self.faces_of_groups) if self._arrays else (*self.faces_of_groups,)
 
     @functools.cached_property
     def groups(self) -> spread.Groups:
@@ -78,25 +77,37 @@ class Structure:
 
     @functools.cached_property
     def entering(self) -> np.ndarray:
-        """A number that states share if they come in together: those of a face, and a store with its species.
-
-        A store is what only one species fills, and on which it draws.
-        """
-        numbers, species, found = self.group_numbers, set(self.species), dict[Face, int]()
-        each = []
-        for store in np.unique(numbers, return_index=True)[1]:
-            owner = tuple(i for i in self.faces[store] if numbers[i] != numbers[store])
-            is_store = owner in species and self.reads[list(owner), store].any()
-            each.append(found.setdefault(owner if is_store else self.faces[store], len(found)))
-        return np.array(each)[numbers]
+        """A number that states share if they come in together: those of a face, and a store with its species."""
+        owners = {store: species for species, stores in self._faces_and_stores[1].items() for store in stores}
+        found = dict[Face, int]()
+        each = [found.setdefault(owners.get(k, face), len(found)) for k, face in enumerate(self.faces_of_groups)]
+        return np.array(each)[self.group_numbers]
 
     @functools.cached_property
     def faces_of_groups(self) -> list[Face]:
+        return with_stores(*self._faces_and_stores)
+
+    @functools.cached_property
+    def _faces_and_stores(self) -> tuple[Sequence[Face], dict[Face, Face]]:
+        """Among groups."""
         numbers, n = self.group_numbers, len(self._densities)
         reads, densities = np.zeros((numbers.max() + 1,) * 2, bool), np.zeros(numbers.max() + 1, bool)
-        reads[tuple(numbers[each] for each in self._rates.local_pattern[:n, :n].nonzero())] = True
+        pattern = self._rates.local_pattern[:n, :n] if self._arrays else self.reads
+        reads[tuple(numbers[each] for each in pattern.nonzero())] = True
         densities[numbers] = self._densities & ~self.accumulators
-        return spread.faces_of_groups(functools.partial(self._staying_out, reads), densities, reads)
+        vanishing = functools.partial(self._staying_out, reads)
+        faces = (
+            spread.faces_of_groups(vanishing, densities, reads) if self._arrays else least_faces(vanishing, densities)
+        )
+        return faces, stores_of(vanishing, self._responding, faces)
+
+    def _responding(self, sets: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        """The `Responding` of groups."""
+        numbers, found = self.group_numbers, np.zeros_like(sets)
+        for graph in (self._rates, *self._recurring):
+            cases, elements = responses(self._trials_of(graph), sets[:, numbers], parts[:, numbers]).nonzero()
+            found[cases, numbers[elements]] = True
+        return found
 
     def _staying_out(self, reads: np.ndarray, sets: np.ndarray) -> np.ndarray:
         """The `Vanishing` of groups, given which of them `reads` which."""
@@ -111,12 +122,12 @@ class Structure:
         return np.min(self._orders(sets), axis=0) > _VANISHING
 
     def _orders(self, sets: np.ndarray) -> list[np.ndarray]:
-        return [self._orders_of(graph)(sets) for graph in (self._rates, *self._recurring)]
+        return [orders(self._trials_of(graph), sets) for graph in (self._rates, *self._recurring)]
 
-    def _trials_of(self, graph: Equations) -> Callable[[np.ndarray], np.ndarray]:
+    def _new_trials(self, graph: Equations) -> Trials:
         if self._arrays:
-            return orders_of_arrays(graph.inputs, graph.outputs, self._usual)
-        return functools.partial(orders, graph.outputs, usual=self._usual)
+            return trials_of_arrays(graph.inputs, graph.outputs, self._usual)
+        return functools.partial(trials_of_scalars, graph.outputs, self._usual)
 
     @functools.cached_property
     def species(self) -> tuple[Face, ...]:
@@ -140,7 +151,7 @@ class Structure:
 
     @functools.cached_property
     def _own_orders(self) -> np.ndarray:
-        trials = self._orders_of(self._rates)
+        trials = functools.partial(orders, self._trials_of(self._rates))
         return (
             spread.own_orders(trials, self._arrays) if self._arrays else np.diagonal(trials(np.diag(self._densities)))
         )

@@ -36,6 +36,7 @@ _GAPS = {
     "neutral": ("the trait has no effect", "#F7F3E3"),
     "extinct": ("the resident dies out", colours.LOSSES["equilibrium"][1]),
     "unsettled": ("no equilibrium or cycle", colours.OUTCOMES["unresolved"]),
+    "unsure": ("the gradient is unsure", colours.NO_VALUE),
     "infeasible": ("outside the model's domain", colours.OUTCOMES["infeasible"]),
 }
 _PLUS, _MINUS = (colours.tint(colours.SIGNS[sign], 0.4) for sign in ("positive", "negative"))

@@ -6,7 +6,7 @@ A density that has run out keeps its logarithm, at the value `RUN_OUT`.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from stoichjax.models.base import Model, Scalar, Values, state_variables
 from stoichjax.models.faces import least_among
 from stoichjax.models.indices import joined, module_of
 from stoichjax.models.inspect import signed_like
-from stoichjax.models.methods import arranged, is_large, like
+from stoichjax.models.methods import arranged, is_large, like, split
 from stoichjax.models.structure import structure_of
 from stoichjax.models.symbolic import equations
 from stoichjax.models.symbolic.evaluation import quotient
@@ -28,6 +28,9 @@ RUN_OUT = -1e30
 # Powers of the floor. Inflow below the first is the floor's own doing, unless it comes from a raised face: then the
 # second holds.
 _LEAST_INFLOW, _LEAST_INFLOW_WITHIN = 0.5, 0.925
+# Likewise: what has died out is kept below the first, is tried over the span of the second, and counts as nothing
+# below the third.
+_DIED_OUT, _TRIED_SPAN, _NEGLIGIBLE = 1.5, 0.15, 0.3
 
 
 class _Levels(NamedTuple):
@@ -126,6 +129,30 @@ def floored(model: Model, state: Values) -> Values:
 def shown(model: Model, z: Values, logged: Values) -> Values:
     """The state at coordinates `z` as the equations are shown it."""
     return view(model, z, logged).state
+
+
+def where_determined(quantities: Callable[[Values], Any], model: Model, z: Values, logged: Values) -> Any:
+    """The array `quantities` of the shown state, with NaN for those that depend on a ratio of what has died out.
+
+    The coordinates do not hold such a ratio's limit. So those densities are put at the floor, and then at two other
+    mixes just above it.
+    """
+    state, mortal = shown(model, z, logged), np.array([bool(face) for face in structure_of(model).faces])
+    if mortal.sum() < 2:
+        return quantities(state)
+    floor, flat = floor_of(z[0]), joined(z)
+    is_out = split(model, mortal & jnp.where(flat_logged(model, logged), flat < _DIED_OUT * math.log(floor), flat <= 0))
+
+    def at(heights: np.ndarray) -> Any:
+        levels = split(model, (floor ** (1 - _TRIED_SPAN * heights)).astype(flat.dtype))
+        return quantities(tuple(jnp.where(*each) for each in zip(is_out, levels, state)))
+
+    # By the golden ratio, no two states rise alike.
+    heights = np.cumsum(mortal) * (math.sqrt(5) - 1) / 2 % 1
+    found, others = at(0 * heights), jax.lax.stop_gradient(jnp.stack([at(heights), at(1 - heights)]))
+    differs = jnp.abs(others - found) > jnp.finfo(flat.dtype).eps ** 0.5 * jnp.abs(found) + floor**_NEGLIGIBLE
+    is_endless = jnp.minimum(jnp.abs(others), jnp.abs(found)) > floor**-_NEGLIGIBLE
+    return jnp.where(jnp.any(differs & ~is_endless, axis=0), jnp.nan, found)
 
 
 def view(model: Model, z: Values, logged: Values) -> View:

@@ -17,7 +17,7 @@ from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.inspect import unpack
 from stoichjax.models.methods import split
 from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import decode, shown
+from stoichjax.solve.coordinates import decode, where_determined
 from stoichjax.solve.linear import choose
 from stoichjax.solve.options import Settings
 from stoichjax.solve.packing import entry
@@ -43,8 +43,14 @@ class Quantities:
 
     def at(self, model: Model, t: Scalar, z: Values, logged: Values) -> list[Array]:
         states, state = list(model.states), decode(model, z, logged)
-        derived = {} if set(states) >= set(self.names) else equations.derived(model, t, shown(model, z, logged))
-        values = (entry(state, state, states.index(name)) if name in states else derived[name] for name in self.names)
+        others = [name for name in self.names if name not in states]
+
+        def derived(seen: Values) -> Array:
+            found = equations.derived(model, t, seen)
+            return jnp.stack([jnp.asarray(found[name], t.dtype) for name in others])
+
+        found = dict(zip(others, where_determined(derived, model, z, logged))) if others else {}
+        values = (entry(state, state, states.index(name)) if name in states else found[name] for name in self.names)
         return [jnp.asarray(value, t.dtype) for value in values]
 
 

@@ -12,6 +12,21 @@ import stoichjax as sj
 
 GRAZERS = Path(__file__).parents[2] / "docs" / "examples" / "two-grazers.toml"
 TRAIT = "--invader y2 --trait theta2=theta1 --range 0.005:0.2"
+# A species is active from its date of emergence until 0.8 of each year.
+EMERGENCE = """
+forcing_period = 1
+[states]
+x = 0.5
+y = 0.1
+[parameters]
+u = 0.3
+m = 0.3
+[define]
+g = "4 * sin(pi * t)^2"
+[equations]
+x = "x * (if(u < mod(t, 1) < 0.8, g, 0) - (0.8 - u) - 0.2 - x - y)"
+y = "y * (step(mod(t, 1) - m) * step(0.8 - mod(t, 1)) * g - (0.8 - m) - 0.2 - x - y)"
+"""
 GAUSSIAN = """
 [states]
 n1 = 0.5
@@ -175,3 +190,30 @@ def test_the_gradient_takes_in_the_quota_under_pulses():
     )
     below, above = (on_attractor.growth_when_rare(run, ["B2"]) for run in runs)
     assert float(found.dataset.gradient[0]) == pytest.approx((above - below) / 0.02, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_trait_that_is_the_time_of_a_switch():
+    found = sj.evolve(load(EMERGENCE), "y", "m=u", "0.02:0.45")
+    (strategy,) = found.strategies
+    assert (strategy.kind, strategy.corner, found.caveats) == ("ess", False, [])
+    assert strategy.value == pytest.approx(1 / 6, abs=1e-8)
+    np.testing.assert_allclose(found.dataset.gradient, 1 - 4 * np.sin(np.pi * found.dataset.resident) ** 2, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_gradient_that_fitness_belies_is_not_followed():
+    """The larger of two wins each contest, however small its lead, while the slope favours the smaller."""
+    text = """
+        [states]
+        x = 0.5
+        y = 0.1
+        [parameters]
+        u = 0.3
+        m = 0.3
+        [equations]
+        x = "x * (1 - u - x - y)"
+        y = "y * (1 - m - x - y + if(m > u, 0.1, 0) * x - if(m < u, 0.1, 0) * x)"
+    """
+    with pytest.raises(sj.NoAnswerError, match=r"Selection cannot be told.* for u from 0\.1 to 0\.5"):
+        sj.evolve(load(text), "y", "m=u", "0.1:0.5")

@@ -8,6 +8,7 @@ import pytest
 from laboratory.comparison import load
 
 import stoichjax as sj
+from stoichjax.ensemble.invaders import species_of
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 GRAZERS = (EXAMPLES / "two-grazers.toml").read_text(encoding="utf-8")
@@ -29,6 +30,38 @@ m = 0.1
 N = "0.2 * A + m * B - N * (A + B)"
 A = "(N - 0.2) * A"
 B = "(N - m) * B"
+"""
+STORE = """
+[states]
+x = 0.5
+y = 0.1
+p = 0.01
+[parameters]
+K = 1
+[define]
+Q = "p / y"
+eff = { formula = "min(1, Q / 0.1)", limits = ["carbon", "phosphorus"] }
+eaten = "x * y"
+food = "x / y"
+[equations]
+x = "x * (1 - x / K) - eaten"
+y = "eff * eaten - 2 * y"
+p = "0.05 * x * y - 2 * p"
+"""
+BIENNIAL = """
+[states]
+x = 0.5
+J = 0.1
+A = 0.1
+[parameters]
+r = 3
+[equations]
+x = "0"
+J = "0"
+A = "0"
+[[events]]
+every = 1
+set = { x = "x * exp(r * (1 - x - A))", J = "8 * A * exp(-x - A)", A = "0.5 * J" }
 """
 
 
@@ -85,3 +118,59 @@ def test_other_starts_leave_the_invader_out_and_keep_the_total():
     np.testing.assert_allclose(grid.B_invasion, [0.1, -0.1], rtol=1e-7)
     np.testing.assert_allclose(grid.A_mean, 1.3, rtol=1e-6)
     assert (grid.attractors == 1).all() and (grid.B_basin == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "invader"),
+    [
+        ({}, [False, True, True, False]),
+        ({"x / K": "x / (K - p)"}, [False, True, True, False]),
+        ({"0.05 * x * y": "D"}, [False, True, True, True]),
+        ({"eff * eaten": "(1 + p + D) * eaten"}, [False, True, False, False]),
+    ],
+    ids=["store", "felt by the food", "filled through another", "felt only when common"],
+)
+def test_a_store_belongs_to_the_species_whose_growth_when_rare_depends_on_it(changes, invader):
+    text = STORE.replace("[parameters]", "D = 0.1\n[parameters]") + 'D = "x * y - D"\n'
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    assert species_of(load(text)).tolist() == [[True, False, False, False], invader]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("invader", ["y", "y,p"])
+def test_a_store_that_is_filled_from_another_species(invader):
+    """Under phosphorus limitation y' = 10 K p - 2 y and p' = K y / 20 - 2 p."""
+    capacity = np.array([1, 2.5, 4])
+    grid = sj.sweep(load(STORE), {"K": capacity}, invader=invader)
+    np.testing.assert_allclose(grid.y_invasion, capacity / 2**0.5 - 2, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_store_through_the_seasons():
+    """The rates are by SciPy, from the equation of the quota. A plain sweep's verdicts agree with them."""
+    model = load("forcing_period = 10\n" + STORE.replace("0.05 *", "0.05 * (1 + 0.8 * sin(2 * pi * t / 10)) *"))
+    axis = {"K": [2, 2.5, 3.5]}
+    np.testing.assert_allclose(sj.sweep(model, axis, invader="y").y_invasion, [-0.649, -0.313, 0.358], atol=5e-4)
+    assert sj.sweep(model, axis).y_persists.values.tolist() == [False, False, True]
+
+
+@pytest.mark.slow
+def test_a_ratio_of_what_has_died_out_has_no_value():
+    model = load(STORE)
+    grid = sj.sweep(model, {"K": [1, 2.5, 4]}, watch=["Q", "eaten", "food"])
+    assert grid.y_persists.values.tolist() == [False, False, True]
+    for name in ("Q_min", "Q_max", "Q_mean", "eff_phosphorus"):
+        np.testing.assert_allclose(grid[name], [np.nan, np.nan, 0.005**0.5 if "Q" in name else 1], rtol=1e-5)
+    assert grid.eaten_max.values[:2].tolist() == [0, 0] and grid.food_min.values[:2].tolist() == [np.inf] * 2
+    with pytest.warns(sj.StoichWarning, match="At K = 1 there are no points: the quantity has no value"):
+        points = sj.orbits(model, {"K": [1, 4]}, of="Q")
+    np.testing.assert_allclose(points.Q, 0.005**0.5, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_year_classes_that_never_mix():
+    """A class grows by 4 exp(-x) in two years, and the mean of x is 1, in odd years as in even ones."""
+    grid = sj.sweep(load(BIENNIAL), {"r": [2.9, 2.95, 3, 3.05, 3.3, 3.5]}, invader="A")
+    assert (grid.A_invasion_error < 0.004).all()
+    assert (abs(grid.A_invasion - (np.log(2) - 0.5)) < 3 * grid.A_invasion_error).all()

@@ -19,6 +19,7 @@ from stoichjax.ensemble.evolution.landscape import (
     PERSISTS,
     STATUSES,
     UNSETTLED,
+    UNSURE,
     Landscape,
     Scan,
     scan,
@@ -54,6 +55,10 @@ _CAVEATS = {
     NEUTRAL: "The trait has no effect on fitness",
     UNSETTLED: "The residents reach no equilibrium or cycle, so no strategy is sought,",
     OUTSIDE: "The parameters or the start are outside the model's domain",
+    UNSURE: (
+        "Fitness changes otherwise than its slope says, as where it jumps with the trait. Make the jump smooth, or map "
+        "fitness with sweep --invader. No strategy is sought"
+    ),
 }
 
 
@@ -122,7 +127,8 @@ def evolve(
     attractors = attractors[:, (np.arange(_SCANNED) + every // 2) // every]
     caveats = list(_caveats(landscape, scanned, attractors, doubts))
     if not strategies and not (scanned.status == PERSISTS).any():
-        raise NoAnswerError(" ".join(["Nothing evolves in this range.", *caveats]))
+        verdict = "Selection cannot be told" if (scanned.status == UNSURE).any() else "Nothing evolves"
+        raise NoAnswerError(" ".join([f"{verdict} in this range.", *caveats]))
     for message in caveats:
         warnings.warn(message, StoichWarning, stacklevel=3)
     dataset = _dataset(landscape, grid, scanned, attractors, strategies)
@@ -254,7 +260,7 @@ def _dataset(
         fields[name] = tuple(coords), values.reshape(*grid.shape, -1), about
     if not grid.values:
         mutants, growth = scanned.traits[::_PLOTTED], np.full((_SCANNED, len(scanned.traits[::_PLOTTED])), np.nan)
-        if (alive := np.isin(scanned.status[0], (PERSISTS, NEUTRAL))).any():
+        if (alive := np.isin(scanned.status[0], (PERSISTS, NEUTRAL, UNSURE))).any():
             growth[alive] = landscape.growth(np.zeros(1), scanned.traits[alive, None], mutants)
         coords["mutant"] = "mutant", mutants, mutant
         fields["invasion"] = ("resident", "mutant"), growth, described("growth of the mutant when rare", per_time)

@@ -6,7 +6,7 @@ A state such as the mutant's cell quota lives on while the mutant is absent, and
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -20,11 +20,12 @@ from stoichjax.ensemble.invaders import Invader, species_of
 from stoichjax.ensemble.job import Fields, Job
 from stoichjax.errors import InputError
 from stoichjax.models import methods
-from stoichjax.models.base import Model
+from stoichjax.models.base import Model, events_of
 from stoichjax.models.indices import joined
 from stoichjax.models.inspect import feasible, unpack
 from stoichjax.models.methods import split
 from stoichjax.models.structure import accumulators
+from stoichjax.models.symbolic.equations import has_jumps
 from stoichjax.runtime import float64
 from stoichjax.solve.coordinates import field
 from stoichjax.solve.engines import Engine
@@ -36,6 +37,7 @@ from stoichjax.solve.settle.stages import has_settled, take
 from stoichjax.solve.stepper import loop
 
 _HALVINGS = 20  # of a start that is outside the domain
+_NUDGE = 1e-8  # of the trait's width: enough to part a switch of the mutant from the resident's
 _NO_EFFECT = 1e-11  # a smaller derivative of a rate, or of the state after a lap, is rounding
 
 
@@ -50,7 +52,7 @@ class Fitness:
     plain: Job
     invader: Invader
     trait: str  # the mutant's parameter
-    wants_slope: bool = True
+    width: Callable[[np.ndarray], np.ndarray] | None = None  # a large change of the trait; without it, no slope
 
     @property
     def settings(self) -> Settings:
@@ -84,23 +86,39 @@ class Fitness:
             return engine.map(growth_if_settled, model, group.settings, *members, shared=(face,))
 
         growth, error = growth_of(face, members)
-        if not self.wants_slope:
+        if self.width is None:
             return {"growth": growth, "error": error}
         twin = np.full(len(rows), np.inf)
         for species in species_of(model):
             if not (species & face).any() and (lost := group.result.settled.orbit.gone[:, species].all(axis=1)).any():
                 own = growth_of(species, take(members, lost))[0]
                 twin[lost] = np.fmin(twin[lost], np.abs(np.nan_to_num(own) - np.nan_to_num(growth[lost])))
-        direction = self._direction(engine, group.settings, members)
-        slope = engine.map(_slope, model, group.settings, *members, direction, shared=(face,))
+        slope = self._slopes(engine, group.settings, members, _NUDGE * self.width(rows[:, self._along_trait.argmax()]))
         return {"growth": growth, "error": error, "slope": slope, "twin": twin}
+
+    @property
+    def _along_trait(self) -> np.ndarray:
+        """The row that is 1 for the trait, and otherwise 0."""
+        model = self.plain.model
+        return np.eye(1, len(model.parameters) + len(model.states), list(model.parameters).index(self.trait))[0]
+
+    def _slopes(self, engine: Engine, settings: Settings, members: Any, nudges: np.ndarray) -> np.ndarray:
+        """The solver crosses switches that fall together as one, with the derivative of only one's time.
+
+        A mutant's do fall on those of an equal resident. So where there are any, the slope is the mean of both sides.
+        """
+        model, (rows, *attractors), found = self.plain.model, members, []
+        for side in (-1, 1) if has_jumps(model) or events_of(model) else (0,):
+            nudged = rows + side * np.outer(nudges, self._along_trait), *attractors
+            direction = self._direction(engine, settings, nudged)
+            found.append(engine.map(_slope, model, settings, *nudged, direction, shared=(self.invader.face(model),)))
+        return np.ma.masked_invalid(found).mean(axis=0).filled(np.nan)
 
     def _direction(self, engine: Engine, settings: Settings, members: Any) -> np.ndarray:
         """How the parameters and then the attractor's coordinates change with the mutant's trait."""
         model, (rows, reached, _) = self.plain.model, members
         count, n = len(model.parameters), len(model.states)
-        direction = np.zeros_like(rows)
-        direction[:, list(model.parameters).index(self.trait)] = 1
+        direction = np.tile(self._along_trait, (len(rows), 1))
         present = ~(reached.orbit.gone | self.invader.face(model))
         pushed = np.where(present, engine.map(_response, model, settings, *members, direction), 0)
         size = np.abs(rows[:, :count] * direction[:, :count]).max(axis=1, keepdims=True)

@@ -16,13 +16,15 @@ from stoichjax.models.methods import is_large
 from stoichjax.solve.settle.member import INFEASIBLE
 from stoichjax.solve.settle.rounds import RTOL
 
-STATUSES = ("persists", "extinct", "neutral", "unsettled", "infeasible")
-PERSISTS, EXTINCT, NEUTRAL, UNSETTLED, OUTSIDE = range(5)
+STATUSES = ("persists", "extinct", "neutral", "unsettled", "infeasible", "unsure")
+PERSISTS, EXTINCT, NEUTRAL, UNSETTLED, OUTSIDE, UNSURE = range(6)
 _WIDE = 10.0  # a positive range whose ends differ by this factor is searched evenly in the logarithm
 _STARTS = 8
 _LEAST_CHUNK, _MOST_CHUNK = 64, 4096
 _SAME_GROWTH = 1e-5  # of the typical difference in fitness across the range
 _ERROR_MARGIN = 1e3  # times the bound on the error of one rate, which leaves out that of the attractor
+_STEP = 1e-3  # of the trait's width: the distance of the mutants whose fitness checks the gradient
+_LEEWAY = 0.05  # of the slopes that they give, and of the typical one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,11 +55,10 @@ class Landscape:
 
     def at(self, environment: np.ndarray, resident: np.ndarray, mutant: np.ndarray) -> Fields:
         """The fields of `Fitness`, in the shape to which the arguments broadcast."""
-        return self._computed(self.fitness, environment, resident, mutant)
+        return self._computed(dataclasses.replace(self.fitness, width=self.width), environment, resident, mutant)
 
     def growth(self, environment: np.ndarray, resident: np.ndarray, mutant: np.ndarray) -> np.ndarray:
-        work = dataclasses.replace(self.fitness, wants_slope=False)
-        return self._computed(work, environment, resident, mutant)["growth"]
+        return self._computed(self.fitness, environment, resident, mutant)["growth"]
 
     def attractors(self, environment: np.ndarray, resident: np.ndarray) -> np.ndarray:
         """How many the residents have. A start that does not soon reach one is not counted."""
@@ -102,8 +103,20 @@ def scan(landscape: Landscape, count: int) -> Scan:
     # One value at which the gradient is zero is a singular strategy. Several in a row are not.
     beside = np.pad(is_flat, ((0, 0), (1, 1)))
     status[(status == PERSISTS) & is_flat & (beside[:, :-2] | beside[:, 2:])] = NEUTRAL
+    is_unsure = np.isin(status, (PERSISTS, NEUTRAL)) & _belies_slope(landscape, found, traits, typical[:, None])
+    status[is_unsure] = UNSURE
     sizes = np.nan_to_num(np.abs(found["levels"]), posinf=0).max(axis=1)
-    return Scan(traits, np.where(is_flat, 0, found["slope"]), status, typical, sizes)
+    return Scan(traits, np.select([is_unsure, is_flat], [np.nan, 0], found["slope"]), status, typical, sizes)
+
+
+def _belies_slope(landscape: Landscape, found: Fields, traits: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Where the slope does not lie between the differences of fitness to either side, as it does even near a corner."""
+    width, environment = landscape.width(traits), np.arange(landscape.count)[:, None]
+    steps = np.array([-_STEP, _STEP])[:, None, None] * width
+    with np.errstate(invalid="ignore"):
+        sides = (landscape.growth(environment, traits, traits + steps) - found["growth"]) / steps
+        leeway = _LEEWAY * (np.abs(sides).min(axis=0) + typical / width) + 10 * found["error"] / (_STEP * width)
+        return (found["slope"] < sides.min(axis=0) - leeway) | (found["slope"] > sides.max(axis=0) + leeway)
 
 
 def no_growth(found: Fields, typical: np.ndarray) -> np.ndarray:

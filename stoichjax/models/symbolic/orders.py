@@ -5,7 +5,7 @@ proportion to a population has order 1, mate finding 2, and inflow from elsewher
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,13 +21,32 @@ from stoichjax.runtime import float64
 _TRIALS = 12
 _SCALES = np.array([1e-30, 1e-60])
 _AT_ONCE, _TRIALS_OF_ARRAYS = 8, 4
+_RATIOS, _RESPONSE = np.array([1e-10, 1e10]), 1e-6
+
+# From two factors for each case and each state, to the sizes of the formulas as (factor, case, trial, formula).
+Trials = Callable[[np.ndarray], np.ndarray]
 
 
-def orders(outputs: Sequence[Node], sets: np.ndarray, usual: Sequence[float]) -> np.ndarray:
-    """The least order over all trials, for each row of `sets` and each of `outputs`. It is inf for what is zero.
+def orders(trials: Trials, sets: np.ndarray) -> np.ndarray:
+    """The least order over all trials, for each row of `sets` and each formula. It is inf for what is zero.
 
-    `usual` holds a likely value for each input of the graph. What the trials cannot evaluate has order 0.
+    What the trials cannot evaluate has order 0.
     """
+    large, small = trials(np.where(sets, _SCALES[:, None, None], 1.0))
+    with np.errstate(all="ignore"):
+        found = np.where(small == 0, np.inf, np.log(small / large) / np.log(_SCALES[1] / _SCALES[0]))
+    return np.nan_to_num(np.fmin.reduce(found, 1), nan=0.0, posinf=np.inf, neginf=-np.inf)
+
+
+def responses(trials: Trials, sets: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Whether each formula depends on the share of a row of `parts` in that of `sets`, however rare the set is."""
+    less, more = trials(np.where(sets, _SCALES[1], 1.0) * np.where(parts, _RATIOS[:, None, None], 1.0))
+    with np.errstate(all="ignore"):
+        return (np.abs(more - less) > _RESPONSE * less).any(axis=1)
+
+
+def trials_of_scalars(outputs: Sequence[Node], usual: Sequence[float], factors: np.ndarray) -> np.ndarray:
+    """The `Trials` of `outputs`. `usual` holds a likely value for each input of the graph."""
     random, values = np.random.default_rng(0), dict[Node, Any]()
 
     def generic() -> np.ndarray:
@@ -40,7 +59,7 @@ def orders(outputs: Sequence[Node], sets: np.ndarray, usual: Sequence[float]) ->
         if node.op == "input":
             # Half of the trials are near the usual values, and half near 1.
             value = np.resize([usual[node.data] or 1.0, 1.0], _TRIALS) * generic()
-            return np.where(scaled(node), _SCALES[:, None, None] * value, value)
+            return factors[:, :, sorted(node.uses - {TIME})].prod(axis=2, keepdims=True) * value
         if node.uses == {TIME} or node.op not in (*NUMPY, "integer_pow", "convert_element_type"):
             # A pulse that is off at nearly all times is still on at some.
             return generic() > 1 if node.dtype is not None and node.dtype == BOOL else generic()
@@ -52,19 +71,16 @@ def orders(outputs: Sequence[Node], sets: np.ndarray, usual: Sequence[float]) ->
         return (args[0] + 0.0) ** (node.data if node.op == "integer_pow" else 1)
 
     def scaled(node: Node) -> Any:
-        return sets[:, sorted(node.uses - {TIME})].any(axis=1, keepdims=True)
+        return (factors[0][:, sorted(node.uses - {TIME})] != 1).any(axis=1, keepdims=True)
 
     with np.errstate(all="ignore"):
         for node in ancestors(outputs):
             values[node] = trial(node)
-        large, small = np.abs([np.broadcast_to(values[node], (2, len(sets), _TRIALS)) for node in outputs]).swapaxes(
-            0, 1
-        )
-    return _least_order(large, small, axis=2).T
+    return np.abs(np.stack([np.broadcast_to(values[node], (*factors.shape[:2], _TRIALS)) for node in outputs], -1))
 
 
-def orders_of_arrays(inputs: Sequence[Node], outputs: Sequence[Node], usual: Sequence[Any]) -> Any:
-    """The function `orders(sets)` for a graph of whole arrays. Sets and results have an entry for each element."""
+def trials_of_arrays(inputs: Sequence[Node], outputs: Sequence[Node], usual: Sequence[Any]) -> Trials:
+    """Those of a graph of whole arrays. Factors and results have an entry for each element."""
     nodes, random = ancestors(outputs), np.random.default_rng(0)
     states = [node for node in inputs if node.uses - {TIME}]
     ends = np.cumsum([math.prod(node.shape) for node in states])
@@ -91,19 +107,12 @@ def orders_of_arrays(inputs: Sequence[Node], outputs: Sequence[Node], usual: Seq
     trials = jax.vmap(trial, (None, 0, 0))
     program = jax.jit(jax.vmap(lambda factors: trials(factors, given, [values for _, values in kept])))
 
-    def of_sets(sets: np.ndarray) -> np.ndarray:
+    def in_parts(factors: np.ndarray) -> np.ndarray:
         found = []
-        for part in np.array_split(sets, np.arange(_AT_ONCE, len(sets), _AT_ONCE)):
-            factors = np.where(np.resize(part, (_AT_ONCE, part.shape[1])), _SCALES[:, None, None], 1.0)
+        for part in np.array_split(factors, np.arange(_AT_ONCE, factors.shape[1], _AT_ONCE), axis=1):
+            filled = np.concatenate([np.resize(each, (_AT_ONCE, each.shape[1])) for each in part])
             with jax.core.eval_context(), float64():
-                large, small = np.split(np.asarray(program(np.concatenate(factors))), 2)
-            found.append(_least_order(large, small, axis=1)[: len(part)])
-        return np.concatenate(found)
+                found.append(np.stack(np.split(np.asarray(program(filled)), 2))[:, : part.shape[1]])
+        return np.concatenate(found, axis=1)
 
-    return of_sets
-
-
-def _least_order(large: np.ndarray, small: np.ndarray, axis: int) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        found = np.where(small == 0, np.inf, np.log(small / large) / np.log(_SCALES[1] / _SCALES[0]))
-    return np.nan_to_num(np.fmin.reduce(found, axis), nan=0.0, posinf=np.inf, neginf=-np.inf)
+    return in_parts

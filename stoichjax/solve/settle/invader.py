@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.models.base import Model
+from stoichjax.models.base import Model, Scalar, Values
 from stoichjax.models.indices import joined
 from stoichjax.models.inspect import unpack
 from stoichjax.models.methods import split
+from stoichjax.models.structure import structure_of
 from stoichjax.solve.coordinates import RUN_OUT, floor_of
 from stoichjax.solve.engines import Engine
 from stoichjax.solve.invasion import DEPTH, upper_bound
@@ -26,13 +27,21 @@ from stoichjax.solve.settle.measure import Settled, vanished
 from stoichjax.solve.settle.member import forced_until, goal_of, logged_of, loose_tolerance
 from stoichjax.solve.settle.stages import AttractorResult, as_settled, has_settled, take
 from stoichjax.solve.stepper import loop
+from stoichjax.solve.stepper.methods import Step
 
 _BATCHES, _WARM_UP = 20, 2  # that share the budget of steps; in the first ones the invader's stages find their mix
-_LEG = 256  # steps at most before the invader is put back to its depth
+_LEG = 256  # steps at most before the invader is put back to its level
+# Powers of the floor. An invader of several states is carried at the first, which leaves room below it for their
+# ratios. A leg ends once it has moved by the second, and at the third it is no trace any more.
+_LEVEL, _DRIFT, _FELT = 0.4, 0.1, 0.15
+# Likewise, relative to its greatest state: once one is below the first, all below the second are shown as high as that,
+# and none below the third.
+_FAR_BEHIND, _BEHIND, _LAST = 0.35, 0.25, 0.45
 
 
 class _Run(NamedTuple):
     integrator: loop.Integrator
+    debts: Array  # what must be added to the integrator's logarithms to give the true ones
     laps: Array
     batch: Array
     gains: Array  # of the invader's logarithm, in each batch
@@ -70,21 +79,37 @@ def growth_if_settled(
 def _mean_growth(model: Model, settings: Settings, face: Array, row: Array, reached: Settled) -> tuple[Array, Array]:
     """With its standard error, by batch means. Batches end on peaks, so that the swing within a lap cancels."""
     model = unpack(model, row)[0]
-    orbit, depth = vanished(model, reached.orbit), DEPTH * math.log(floor_of(row))
+    orbit, floor, has_ratios = vanished(model, reached.orbit), math.log(floor_of(row)), jnp.sum(face) > 1
+    level = jnp.where(has_ratios, _LEVEL * floor, DEPTH * floor).astype(row.dtype)
     logged, total = logged_of(model, orbit.logged | face, settings), _BATCHES + _WARM_UP
     share = jnp.maximum(settings.max_steps // total, 1)
+
+    def has_drifted(_: Array, t: Scalar, z: Values, h: Scalar, step: Step) -> Array:
+        return has_ratios & (jnp.abs(upper_bound(joined(step.end), face) - level) > -_DRIFT * floor)
 
     def leg(run: _Run) -> _Run:
         until = forced_until(model, run.laps + 1, orbit.z, settings)
         goal = goal_of(logged, orbit.section, until, loose_tolerance(settings), settings, rough=True)
-        last, _ = loop.run(model, goal, run.integrator, settings.solver, run.integrator.steps + _LEG)
-        z, arrived, here = joined(last.z), last.phase == loop.ARRIVED, jnp.arange(total) == run.batch
-        gain = upper_bound(z, face) - depth
-        gain = jnp.where(gain > RUN_OUT / 2, gain, -jnp.inf)
-        z = jnp.where(face & (z > RUN_OUT / 2), z - gain, z)
+
+        def onward(z: Array) -> tuple[Array, loop.Integrator]:
+            first, limit = run.integrator._replace(z=split(model, z)), run.integrator.steps + _LEG
+            last, _ = loop.run(model, goal, first, settings.solver, limit, has_drifted, jnp.bool_(False), jnp.any)
+            return joined(last.z), last
+
+        if all(len(each) <= 1 for each in structure_of(model).faces):
+            (z, last), debts = onward(joined(run.integrator.z)), run.debts
+        else:  # a debt passes to the offspring of the state that has it
+            z, debts, last = jax.jvp(onward, (joined(run.integrator.z),), (run.debts,), has_aux=True)
+        arrived, here = last.phase == loop.ARRIVED, jnp.arange(total) == run.batch
+        is_there, is_felt = face & (z > RUN_OUT / 2), has_ratios & (upper_bound(z, face) > _FELT * floor)
+        true = z + jnp.where(debts < 0, debts, 0)
+        top = upper_bound(true, is_there)
+        mix = _within_reach(true - top, is_there, floor)
+        z, gain = jnp.where(is_there, level + mix, z), jnp.where(is_felt, jnp.nan, top - level)
         ends = last.steps >= (run.batch + jnp.where(arrived, 1, 2)) * share
         return _Run(
             last._replace(z=split(model, z), phase=jnp.where(arrived, loop.LEAVING, last.phase)),
+            jnp.where(is_there, true - top - mix, 0),
             run.laps + arrived,
             run.batch + ends,
             run.gains + jnp.where(here, gain, 0),
@@ -95,12 +120,25 @@ def _mean_growth(model: Model, settings: Settings, face: Array, row: Array, reac
         return (run.batch < total) & (run.integrator.phase != loop.STUCK)
 
     first, blank = (
-        loop.begin(model, split(model, jnp.where(face, depth, orbit.z)), logged, loop.LEAVING),
+        loop.begin(model, split(model, jnp.where(face, level, orbit.z)), logged, loop.LEAVING),
         jnp.zeros(total, row.dtype),
     )
-    run = jax.lax.while_loop(goes_on, leg, _Run(first, jnp.int32(0), jnp.int32(0), blank, blank))
+    run = jax.lax.while_loop(
+        goes_on, leg, _Run(first, jnp.zeros_like(orbit.z), jnp.int32(0), jnp.int32(0), blank, blank)
+    )
     gains, times = run.gains[_WARM_UP:], run.times[_WARM_UP:]
     rate = jnp.where(run.batch == total, jnp.sum(gains) / jnp.sum(times), jnp.nan)
     error = jnp.sqrt(jnp.sum((gains - rate * times) ** 2) * _BATCHES / (_BATCHES - 1)) / jnp.sum(times)
     is_wiped_out = jnp.any(run.gains == -jnp.inf)
     return jnp.where(is_wiped_out, -jnp.inf, rate), jnp.where(is_wiped_out, 0, error)
+
+
+def _within_reach(mix: Array, members: Array, floor: float) -> Array:
+    """The logarithms of a mix as the equations are shown them. The members that lag far behind are raised together.
+
+    Year-classes that never mix drift apart without bound. The floor would hold up whichever is behind, and so add to
+    the growth of both.
+    """
+    lags = members & (mix < _BEHIND * floor)
+    raised = jnp.maximum(mix - upper_bound(mix, lags) + _BEHIND * floor, _LAST * floor)
+    return jnp.where(lags & jnp.any(members & (mix < _FAR_BEHIND * floor)), raised, mix)

@@ -18,7 +18,7 @@ from stoichjax.models.inspect import unpack
 from stoichjax.models.methods import split
 from stoichjax.models.structure import accumulators
 from stoichjax.models.symbolic import equations
-from stoichjax.solve.coordinates import flat_logged, floor_of, shown
+from stoichjax.solve.coordinates import flat_logged, floor_of, where_determined
 from stoichjax.solve.options import Settings
 from stoichjax.solve.precision import precision_of
 from stoichjax.solve.settle.member import goal_of, logged_of
@@ -51,14 +51,17 @@ class Watch(NamedTuple):
 
 def values_at(model: Model, names: tuple[str, ...], t: Scalar, z: Values, logged: Values) -> Array:
     """A category has 1 or 0 for each of its words. What depends on a state that only adds up has no value."""
-    state = shown(model, z, logged)
-    if accumulators(model).any():
-        state = tuple(jnp.where(unknown, jnp.nan, x) for x, unknown in zip(state, split(model, accumulators(model))))
-    derived, found = equations.derived(model, t, state), []
-    for name in names:
-        words = model.categories.get(name)
-        found += [derived[name]] if words is None else [derived[name] == code for code in range(len(words))]
-    return joined([jnp.asarray(each, z[0].dtype) for each in found])
+
+    def values(state: Values) -> Array:
+        if (adds_up := accumulators(model)).any():
+            state = tuple(jnp.where(unknown, jnp.nan, x) for x, unknown in zip(state, split(model, adds_up)))
+        derived, found = equations.derived(model, t, state), []
+        for name in names:
+            words = model.categories.get(name)
+            found += [derived[name]] if words is None else [derived[name] == code for code in range(len(words))]
+        return joined([jnp.asarray(each, z[0].dtype) for each in found])
+
+    return where_determined(values, model, z, logged)
 
 
 def begun(first: Array) -> Watch:
