@@ -71,6 +71,22 @@ def _levels(model: Model, like: Scalar) -> _Levels:
     return _SPREAD_LEVELS if is_large(model) and jnp.result_type(like) == np.float64 else _LEVELS
 
 
+def coarseness(model: Model, z: Values, logged: Values) -> Scalar:
+    """By what factor the ratios within a faint face are rounded more than usual, as their logarithms are so large.
+
+    A switch may lie on such a ratio, and then cannot be placed as finely.
+    """
+    faces = structure_of(model).faces
+    shared = np.isin(np.arange(len(faces)), list(set().union(*(face for face in set(faces) if len(face) > 1))))
+    if not (shared.any() and equations.equations_of(model, z).signs):
+        return 1.0
+    flat = joined(z)
+    is_faint = (
+        shared & flat_logged(model, logged) & (flat < _NEGLIGIBLE * math.log(floor_of(flat))) & (flat > RUN_OUT / 2)
+    )
+    return jnp.minimum(jnp.max(jnp.where(is_faint, -flat, 1)), jnp.finfo(flat.dtype).eps ** -0.4)
+
+
 def has_zeros(model: Model, start: Values) -> bool:
     """Whether a density is zero anywhere in `start`, whose entries are numbers or NumPy arrays."""
     return any(not signed and bool(np.any(x == 0)) for x, signed in zip(start, signed_like(model, start)))

@@ -164,7 +164,7 @@ def test_a_ratio_of_what_has_died_out_has_no_value():
         np.testing.assert_allclose(grid[name], [np.nan, np.nan, 0.005**0.5 if "Q" in name else 1], rtol=1e-5)
     assert grid.eaten_max.values[:2].tolist() == [0, 0] and grid.food_min.values[:2].tolist() == [np.inf] * 2
     with pytest.warns(sj.StoichWarning, match="At K = 1 there are no points: the quantity has no value"):
-        points = sj.orbits(model, {"K": [1, 4]}, of="Q")
+        points = sj.orbit_diagram(model, {"K": [1, 4]}, of="Q")
     np.testing.assert_allclose(points.Q, 0.005**0.5, rtol=1e-5)
 
 

@@ -67,11 +67,14 @@ def command(
         ]
         shared.print_table([*axes, "value", "kind", "corner", "outcome", "note"], rows)
     else:
-        print(f"There is no singular strategy in this range.{_direction(found.dataset['gradient'])}")
+        print(_without_strategy(found.dataset))
     if plot is not None:
         sj.plot.evolution(found, plot)
 
 
-def _direction(gradient: "xr.DataArray") -> str:
-    rises, falls = bool((gradient > 0).any()), bool((gradient < 0).any())
-    return "" if rises == falls else f" Selection favours {'higher' if rises else 'lower'} values throughout."
+def _without_strategy(found: "xr.Dataset") -> str:
+    if (sj.labels(found["status"]) == "unsure").any():
+        return "No singular strategy was found, but the gradient is unsure in a part of this range."
+    rises, falls = bool((found["gradient"] > 0).any()), bool((found["gradient"] < 0).any())
+    direction = "" if rises == falls else f" Selection favours {'higher' if rises else 'lower'} values throughout."
+    return f"There is no singular strategy in this range.{direction}"

@@ -151,7 +151,8 @@ class Stepper:
         if not (self.has_stops or self.uses_time):
             return self._slack * h
         # After a quiet stretch a step can be far longer than anything that follows, so only its rounding counts.
-        return jnp.finfo(h.dtype).eps ** 0.8 * h + 8 * control.least_size(t)
+        coarseness = coordinates.coarseness(self.model, stop_gradient(integrator.z), self.goal.logged)
+        return jnp.finfo(h.dtype).eps ** 0.8 * coarseness * h + 8 * control.least_size(t)
 
     def _attempt(self, method: str, sides: Values, t: Scalar, z: Values, h: Scalar, atols: Values) -> Step:
         def probe(t: Scalar, z: Values) -> Evaluated:
