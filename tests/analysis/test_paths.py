@@ -58,6 +58,7 @@ def written(tmp_path, text):
     return sj.model(tmp_path / "model.toml")
 
 
+@pytest.mark.slow
 def test_what_a_bloom_leaves_over(tmp_path, cli):
     model, known = written(tmp_path, BLOOM), {"mu": -5.73357, "K": 3.46418, "m": 5.73357}
     found = sj.sensitivity(model, "N")
@@ -70,6 +71,7 @@ def test_what_a_bloom_leaves_over(tmp_path, cli):
     assert (run.status, run.err) == (0, "") and "-5.73357" in run.out
 
 
+@pytest.mark.slow
 def test_a_batch_whose_declared_total_does_not_fix_its_end(tmp_path):
     found = sj.sensitivity(written(tmp_path, BATCH), "A")
     assert found.value == pytest.approx(5.264044, rel=1e-7)

@@ -30,6 +30,7 @@ def test_the_knife_edge_indices():
 
 @pytest.mark.parametrize("minimum", ["exact", "smooth"])
 @given(st.floats(0.35, 0.713), st.floats(0.2, 0.5), st.floats(1.5, 2.5))
+@pytest.mark.slow
 def test_changing_units_gives_exact_identities(minimum, b, P, u):
     i = sj.sensitivity(LEMMING.replace(b=b, P=P, u=u, minimum=minimum)).indices
     assert (i["u"] + i["a"] + i["d"], i["q"] + i["P"] + i["theta"], i["P"] + i["c"]) == pytest.approx(
@@ -68,6 +69,7 @@ def test_near_a_fold_the_index_is_right_and_comes_with_a_warning():
     assert found.indices["mu"] == pytest.approx(mu / (root * (1 + root)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_on_a_neutral_family_the_start_is_held():
     model = sj.model("lotka-volterra")
     i = sj.sensitivity(model).indices

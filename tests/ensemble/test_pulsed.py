@@ -104,6 +104,7 @@ def test_periods_with_no_common_multiple_have_no_cycle(tmp_path):
         sj.limit_cycle(model.replace(T=2**0.5))
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_rates_enters_the_indices(tmp_path):
     text = """
     states = { x = 0.6, y = 0.25 }
@@ -129,6 +130,7 @@ def test_sliding_along_a_switch_is_named(tmp_path):
         sj.sensitivity(model, "x")
 
 
+@pytest.mark.slow
 def test_formulas_that_cancel_and_densities_that_run_out(tmp_path):
     shade = """
     states = { A = 1.0 }

@@ -134,7 +134,7 @@ def test_a_slider_and_a_zoom_give_the_map_that_the_command_gives(tab, lemming, c
     tab.wait("key", "lemmings die out")
     handle = tab.page.locator(".control", has_text="death rate").get_by_role("slider").bounding_box()
     middle = handle["x"] + handle["width"] / 2, handle["y"] + handle["height"] / 2
-    tab.drag(middle, (middle[0] - 20, middle[1]))
+    tab.drag(middle, (middle[0] - 12, middle[1]))
     tab.wait("recipe", "--set d=")
     tab.drag(tab.pixel(0.3, 0.4), tab.pixel(0.5, 0.2))
     tab.sharp(re.compile(r"b=0\.(29|3)\S*:64 "))

@@ -51,6 +51,7 @@ def test_a_toml_file_holds_the_whole_fit(cli, tanks, tmp_path, monkeypatch):
     assert "Did you mean 'starts'" in cli("fit --spec ../fit.toml").err
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_poisson_factor_is_the_conjugate_gamma(cli, tanks):
     pytest.importorskip("blackjax")
     curve = logistic(DAYS, 1.0, 2.0, 0.1)

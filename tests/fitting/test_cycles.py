@@ -96,6 +96,7 @@ def test_the_powers_of_the_units_follow_from_the_equations():
     np.testing.assert_allclose(found.faster[:6], [1, 0, 0, 1, 1, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_stiff_only_near_its_optimum_changes_solver(tmp_path):
     text = '[states]\nx = 1\ny = 0.01\n[parameters]\nk = 1\nfast = 1\n[equations]\nx = "-k * x"\ny = "fast * (x - y)"\n'
     (tmp_path / "lag.toml").write_text(text)

@@ -75,6 +75,7 @@ def on_warp(monkeypatch):
 
 @pytest.mark.filterwarnings("error::stoichjax.StoichWarning")
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.slow
 def test_the_gpus_launch_code_gives_the_cpus_map(request, precision):
     expected = sj.sweep(LEMMING, PLANE, precision=precision)
     request.getfixturevalue("on_warp")
@@ -194,6 +195,7 @@ def test_the_cache_serves_a_new_process_unless_a_value_changed_or_it_is_damaged(
 
 @pytest.mark.signals
 @pytest.mark.parametrize("stalled", ["build", "run"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_command_that_would_never_end(tmp_path, stalled):
     code = f"""
 import ctypes, signal, sys, threading

@@ -123,6 +123,7 @@ def test_the_knife_edge_cycle_runs_from_the_hopf_point_to_the_fold():
 
 
 @pytest.mark.filterwarnings("error::stoichjax.StoichWarning")
+@pytest.mark.slow
 def test_the_lemming_cycle_folds_and_its_unstable_partner_ends_on_the_saddle():
     diagram = sj.bifurcate(sj.model("lemming", P=0.4), {"b": (0.1, 0.6)})
     fold, end = diagram.points
@@ -168,6 +169,7 @@ def test_no_false_point_stands_beside_a_pitchfork(tmp_path):
     assert min(np.ptp(piece["X_max"].values) for _, piece in rows(diagram, "equilibrium").groupby("branch")) > 1e-3
 
 
+@pytest.mark.slow
 def test_two_eigenvalues_that_pass_zero_together_are_one_point():
     diagram = sj.bifurcate(known.Trio(), {"a": (0.5, 3)}, cycles=False)
     assert_points(diagram, [("fold", 1.5)] * 3 + [("transcritical", 8 - np.sqrt(40))], 1e-8)
@@ -192,6 +194,7 @@ def test_a_harvest_hides_nothing_and_gets_its_rate(tmp_path):
     assert float(cycle["H_rate"] * cycle["period"]) == pytest.approx(gained, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_branch_goes_on_along_a_switch(tmp_path):
     diagram = sj.bifurcate(from_text(tmp_path, known.THRESHOLD), {"c": (0.1, 1.5)})
     assert_points(diagram, [("border", 0.4), ("border", 1)])

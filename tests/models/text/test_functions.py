@@ -55,7 +55,7 @@ def at_rest(capacity):
 
 
 def test_the_model_holds_every_function():
-    assert {term.partition("(")[0] for term in TERMS} == set(FUNCTIONS)
+    assert {term.partition("(")[0] for term in TERMS} == FUNCTIONS.keys() - {"network"}  # only [learn] writes that
 
 
 @pytest.mark.slow
