@@ -102,7 +102,7 @@ def _eliminate(entries: dict[tuple[int, int], Any], order: list[sparsity.Pivot])
             for j in beside:
                 entries[i, j] = pinned(entries.get((i, j), zero) - entries[i, k] * entries.get((k, j), zero), anchor)
 
-    def solve(right: Sequence[Any]) -> tuple[Any, ...]:
+    def solve(right: Sequence[Any] | Array) -> tuple[Any, ...]:
         x = list(right)
         for k, swapped, below, _ in order:
             for i in swapped:

@@ -1,7 +1,7 @@
 """What an experiment fixes: starts, as numbers or formulas, and the starts and parameters of single treatments."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -133,7 +133,7 @@ def absent_states(
     treated: Mapping[str, list[bool]],
     settings: Mapping[str, list[float]],
     count: int,
-    measured: Sequence[bool],
+    measured: np.ndarray,
 ) -> np.ndarray:
     """For each of `count` series, which `measured` states are densities that are fixed to start at zero and stay so."""
     absent = np.zeros((count, len(model.states)), bool)

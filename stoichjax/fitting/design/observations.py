@@ -71,7 +71,9 @@ def collect(table: Table, spec: Spec, variables: Variables, model: Model) -> Obs
     stepped = [name for name, each in inputs_of(model).items() if name in covariates and each.between == "step"]
     first_time = _first_times(table, spec, entries, variable, series, t_start)
 
-    absent = absent_states(model, spec, starts, treated, settings, len(first_time), variables.weights.any(axis=0))
+    absent = absent_states(
+        model, spec, starts, treated, settings, len(first_time), np.ravel(variables.weights.any(axis=0))
+    )
     if absent.any():
         entries = _without_phantoms(entries, series, variable, absent, variables)
     for v, (name, error) in enumerate(zip(variables.names, variables.errors)):
