@@ -4,6 +4,7 @@ import ast
 import functools
 import graphlib
 import os
+import pkgutil
 import re
 import runpy
 import shutil
@@ -247,3 +248,7 @@ def test_the_readmes_sweep_with_the_compiler_as_users_have_it(tmp_path):
     assert sj.labels(found.region).values.ravel().tolist() == known.region.tolist()
     np.testing.assert_allclose(found.period.values.ravel(), known.period, rtol=1e-5)
     assert (tmp_path / "map.png").exists()
+
+
+def test_no_module_takes_the_place_of_a_plot_once_it_is_imported():
+    assert {module.name for module in pkgutil.iter_modules(sj.plot.__path__)} & set(sj.plot.__all__) == {"colours"}

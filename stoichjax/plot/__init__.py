@@ -33,7 +33,7 @@ _HOMES = {
     "profiles": "fits",
     "posterior": "fits",
     "learned": "fits",
-    "probabilities": "probabilities",
+    "probabilities": "probability_maps",
 }
 
 __all__ = [*_HOMES, "colours"]

@@ -21,7 +21,7 @@ from stoichjax.plot.classes import Class, categorical, cells_of, classes_of, cod
 from stoichjax.plot.consumers import top_consumer
 from stoichjax.plot.page import FULL_HEIGHT, FULL_WIDTH, Page, house_style
 from stoichjax.plot.pooling import as_scalars
-from stoichjax.plot.probabilities import probabilities
+from stoichjax.plot.probability_maps import probabilities
 from stoichjax.plot.sizes import Size
 from stoichjax.plot.views import At, GridView, colour_key, colour_scale, is_constant, label_axes, paint, view_of
 
