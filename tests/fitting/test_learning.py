@@ -176,12 +176,13 @@ def test_a_censored_value_has_the_mean_of_the_residuals_that_it_could_have():
 @pytest.mark.slow
 def test_elements_with_brackets_are_freed_fixed_and_observed():
     class Indexed(sj.Model):
-        states = {"B[green]": 0.1}
-        r: float = sj.parameter(1.0, name="r[green]")
-        K: float = sj.parameter(2.0, name="K[P,green]")
+        indices = {"n": ["P"], "i": ["green"]}
+        states = {"B[i]": 0.1}
+        r: jnp.ndarray = sj.parameter(1.0, index="i")
+        K: jnp.ndarray = sj.parameter(2.0, index="n,i")
 
         def rhs(self, t, state):
-            return (self.r * state[0] * (1 - state[0] / self.K),)
+            return (self.r * state[0] * (1 - state[0] / self.K[0]),)
 
     table = pd.concat([tank(k, K=K, x0=0.1, light=light) for k, (K, light) in enumerate([(2, "low"), (6, "high")])])
     how = {"observe": {"B[green]": "algae"}, "free": ["r"], "by": {"K[P, green]": "light"}}
