@@ -22,7 +22,8 @@ def test_species_get_lines_and_bars(tmp_path):
 def test_patches_get_a_picture_and_are_pooled_in_an_ensemble(tmp_path):
     many = sj.simulate(example("ring"), 60, samples=30, vary={"D": [0.03, 0.1]}, options=sj.Options(rtol=1e-5))
     assert as_scalars(many)["x"].values == pytest.approx(many["x"].mean("k").values)
-    assert sj.plot.ensemble(many, tmp_path / "many.png").axes[1].get_ylabel().startswith("Algae (mean over")
+    label = sj.plot.ensemble(many, tmp_path / "many.png").axes[1].get_ylabel()
+    assert label.replace("\n", " ").startswith("Algae (mean over k)")
     one = many.isel(D=1).assign_attrs(kind="simulation")
     picture = sj.plot.time_series(one, tmp_path / "patches.png", show="y").axes[0].collections[0]
     assert np.asarray(picture.get_array()).ravel() == pytest.approx(one["y"].values.T.ravel())
