@@ -68,6 +68,7 @@ def values(rows, k=-1):
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.slow
 def test_each_script_prints_what_the_manual_says(script, table):
     page = (ROOT / "docs" / "reproductions.md").read_text(encoding="utf-8")
     written = rows_in(page.split(f"/{script}.py)")[1].split("\n#")[0])

@@ -79,6 +79,7 @@ def test_a_batch_whose_declared_total_does_not_fix_its_end(tmp_path):
 
 
 @pytest.mark.parametrize("infected", [0.01, 1e-13])
+@pytest.mark.slow
 def test_the_final_size_of_an_epidemic(infected):
     beta, start = np.array([1.2, 2.0, 9.0]), {"S": 1 - infected, "I": infected}
     size, index = final_size(beta, infected)

@@ -53,6 +53,7 @@ def test_three_axes_with_a_start_equal_the_same_points(whole):
 
 
 @pytest.mark.parametrize("engine", ["kernel", "vmap"])
+@pytest.mark.slow
 def test_other_values_sizes_and_axes_compile_nothing(engine):
     sj.sweep(LEMMING, PLANE, engine=engine)
     events, kernels = [], set(compiled._loaded)

@@ -32,6 +32,7 @@ sigma = 0
 """
 
 
+@pytest.mark.slow
 def test_a_large_ring_follows_scipy_and_has_a_column_for_each_element(tmp_path):
     model = example("ring", D=0.03)
     run = sj.simulate(model, times=[0, 40], out=tmp_path / "run.csv")

@@ -143,6 +143,7 @@ def test_a_barely_damped_oscillation_is_an_equilibrium():
     assert words(found.outcome) == ["equilibrium"] * 3 + ["cycle"] * 2
 
 
+@pytest.mark.slow
 def test_period_doubling_and_chaos():
     found = sj.sweep(Rossler(), {"c": [2.5, 3.5, 4.0, 5.7, 5.3]}, lyapunov=True)
     assert words(found.outcome) == ["cycle"] * 3 + ["unresolved", "cycle"]

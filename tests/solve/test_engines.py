@@ -13,6 +13,7 @@ import stoichjax as sj
 LEMMING = sj.model("lemming")
 
 
+@pytest.mark.slow
 def test_the_engines_agree_and_are_recorded():
     kernel, vmap = (sj.sensitivity(LEMMING, options=sj.Options(engine=name)) for name in ("auto", "vmap"))
     assert (kernel.dataset.engine, vmap.dataset.engine) == ("kernel", "vmap")

@@ -73,6 +73,7 @@ def test_a_conserved_total_whose_weights_are_varied():
         assert_points(sj.bifurcate(known.ClosedCycle(m=2), {"q": (0.2, 1)}), [("transcritical", 0.5)])
 
 
+@pytest.mark.slow
 def test_rings_have_their_exact_envelope_fold_and_bistable_range():
     diagram = sj.bifurcate(known.Rings(), {"m": (-0.6, 0.4)})
     assert_points(diagram, [("cycle-fold", -0.25), ("hopf", 0)])
@@ -97,6 +98,7 @@ def test_a_ring_ends_on_a_fold():
     assert diagram.points[0].period == np.inf
 
 
+@pytest.mark.slow
 def test_the_knife_edge_cycle_runs_from_the_hopf_point_to_the_fold():
     diagram = sj.bifurcate(sj.model("knife-edge"), {"P": (0.02, 0.1)})
     assert_points(diagram, KNIFE_EDGE[1:3], 6e-8, without=["border", "cycle-fold"])

@@ -45,6 +45,7 @@ def test_a_loop_through_two_saddles_is_not_put_down_to_the_focus_between_them():
 
 
 @pytest.mark.parametrize("e", [0.01, pytest.param(0.001, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_van_der_pols_canard_is_where_the_series_puts_it(e):
     diagram = sj.bifurcate(known.VanDerPol(e=e), {"a": (0.8, 1.1)})
     assert_points(diagram, [("canard", 1 - e / 8 - 3 * e**2 / 32 - 173 * e**3 / 1024), ("hopf", 1)], 1e-7)

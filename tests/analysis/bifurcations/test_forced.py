@@ -201,6 +201,7 @@ def test_a_closed_jar_whose_pulses_recycle_has_its_washout(tmp_path):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
+@pytest.mark.slow
 def test_a_nutrient_that_is_drawn_down_to_nothing_is_no_obstacle(tmp_path, unit):
     """After a transfer, N + A = 1 from A0 = A / 10, and the time that A takes to grow back has a closed form."""
     model = from_text(tmp_path, BATCHES, keep=0.1, N_in=unit, K=1e-3 * unit)

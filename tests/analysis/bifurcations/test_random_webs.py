@@ -79,5 +79,6 @@ def check_point(web, point):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 9))])
+@pytest.mark.slow
 def test_a_random_web_agrees_with_brute_force(seed, tmp_path):
     assert check_web(seed, tmp_path).points
